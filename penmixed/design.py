@@ -1,0 +1,122 @@
+"""A model's data as arrays: what the formula layer hands to everything after it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from penmixed.jit import kernel
+
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True, eq=False)
+class RandomFactor:
+    """A grouping factor with all the random terms on it."""
+
+    name: str
+    codes: np.ndarray  # by row; every level occurs
+    n_levels: int
+    values: np.ndarray  # rows × effects
+    names: list[str]
+    terms: list[tuple[str, int]]  # covariance structure and number of effects
+
+    def term_spans(self) -> Iterator[tuple[str, slice]]:
+        start = 0
+        for structure, size in self.terms:
+            yield structure, slice(start, start + size)
+            start += size
+
+    def take(self, rows: np.ndarray) -> "RandomFactor":
+        levels, codes = np.unique(self.codes[rows], return_inverse=True)
+        return replace(self, codes=codes, n_levels=len(levels), values=self.values[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The fixed columns are kept once only, standardised: column = center + spread · x."""
+
+    y: np.ndarray
+    offset: np.ndarray
+    weights: np.ndarray
+    x: np.ndarray  # Fortran order
+    center: np.ndarray
+    spread: np.ndarray  # zero for a constant column
+    names: list[str]
+    term_of_column: np.ndarray
+    factors: list[RandomFactor]
+    penalty_factor: np.ndarray  # zero: unpenalised; infinite: excluded
+    standardize: bool
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.y)
+
+    @property
+    def is_penalized(self) -> np.ndarray:
+        return (self.penalty_factor > 0) & np.isfinite(self.penalty_factor)
+
+    def columns(self, which: np.ndarray) -> np.ndarray:
+        """Fixed columns in the data's units."""
+        return self.x[:, which] * self.spread[which] + self.center[which]
+
+    def linear_predictor(self, columns: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """Offset plus fixed effects, for coefficients in the data's units."""
+        total = self.offset + self.center[columns] @ coef
+        add_columns(self.x.T, columns, coef * self.spread[columns], total)
+        return total
+
+    def take(self, rows: np.ndarray) -> "Design":
+        """The design of some rows, standardised afresh."""
+        x = np.take(self.x.T, rows, axis=1)
+        center, spread = np.empty(len(x)), np.empty(len(x))
+        standardize_columns(x, center, spread)
+        return replace(
+            self,
+            y=self.y[rows],
+            offset=self.offset[rows],
+            weights=self.weights[rows],
+            x=x.T,
+            center=self.center + self.spread * center,
+            spread=self.spread * spread,
+            factors=[factor.take(rows) for factor in self.factors],
+        )
+
+    def restricted_to(self, columns: np.ndarray) -> "Design":
+        """The unpenalised model of just these columns."""
+        penalty_factor = np.full(len(self.names), np.inf)
+        penalty_factor[columns] = 0.0
+        return replace(self, penalty_factor=penalty_factor)
+
+
+@kernel
+def standardize_columns(columns: np.ndarray, center: np.ndarray, spread: np.ndarray) -> None:
+    """Centre and scale each row of `columns` in place; a non-finite value gives a NaN centre."""
+    n = columns.shape[1]
+    for j in range(len(columns)):
+        # Sums about the first value keep their digits when the mean dwarfs the spread.
+        origin, mean, squares = columns[j, 0], 0.0, 0.0
+        for i in range(n):
+            columns[j, i] -= origin
+        for i in range(n):
+            mean += columns[j, i]
+        mean /= n
+        for i in range(n):
+            columns[j, i] -= mean
+            squares += columns[j, i] * columns[j, i]
+        deviation = np.sqrt(squares / max(n - 1, 1))
+        center[j] = origin + mean if np.isfinite(deviation) else np.nan
+        spread[j] = deviation if deviation > 2e-15 * abs(center[j]) else 0.0
+        multiplier = 1.0 / deviation if spread[j] > 0.0 else 0.0
+        for i in range(n):
+            columns[j, i] *= multiplier
+
+
+@kernel
+def add_columns(columns: np.ndarray, which: np.ndarray, coef: np.ndarray, out: np.ndarray) -> None:
+    """out += Σ coef[k] · columns[which[k]], without copying the columns."""
+    for k in range(len(which)):
+        j, multiplier = which[k], coef[k]
+        if multiplier != 0.0:
+            for i in range(len(out)):
+                out[i] += multiplier * columns[j, i]

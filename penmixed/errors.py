@@ -1,0 +1,65 @@
+"""The package's errors and warnings, and helpers that word them."""
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+
+class InputError(ValueError):
+    """The formula, the data or an option cannot be used. The message gives cause and remedy."""
+
+
+class PenmixedWarning(UserWarning):
+    """The fit went through, but something about it deserves a look."""
+
+
+class ConvergenceWarning(PenmixedWarning):
+    """The solver stopped before the optimality conditions held."""
+
+
+def warn(message: str, category: type[Warning] = PenmixedWarning) -> None:
+    """Warn at the user's own line, however deep in the package the cause lies."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Sequence[Any], limit: int = 5) -> str:
+    shown = ", ".join(repr(item) for item in items[:limit])
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else some that exist."""
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean {by_folded[nearest[0]]!r}?"
+    return f"Choose from {listing(list(by_folded.values()), 8)}."
+
+
+def require_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name}={value!r} is not known. Use one of {listing(choices, 10)}.")
+
+
+def require_count(name: str, value: Any, minimum: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+
+
+def require_between(name: str, value: Any, low: float, high: float) -> None:
+    """Both ends are excluded."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        bounds = f"above {low:g}" + ("" if high == float("inf") else f" and below {high:g}")
+        raise InputError(f"{name} must be a number {bounds}, not {value!r}.")

@@ -1,0 +1,31 @@
+"""A progress bar that appears only once the work has proved long."""
+
+import time
+from typing import Any, Self
+
+DELAY_SECONDS = 2.0
+
+
+class Progress:
+    def __init__(self, label: str, total: int, enabled: bool) -> None:
+        self._label, self._total, self._enabled = label, total, enabled
+        self._done, self._started = 0, time.monotonic()
+        self._bar: Any = None
+
+    def advance(self) -> None:
+        self._done += 1
+        if self._bar is not None:
+            self._bar.total = max(self._total, self._done)
+            self._bar.update()
+        elif self._enabled and time.monotonic() - self._started > DELAY_SECONDS:
+            # The text bar: tqdm.auto warns in a notebook that lacks ipywidgets.
+            from tqdm import tqdm
+
+            self._bar = tqdm(desc=self._label, total=self._total, initial=self._done, leave=False)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
