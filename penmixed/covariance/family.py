@@ -1,0 +1,146 @@
+"""The family of covariances H(θ) = W⁻¹ + ZΨ(θ)Zᵀ that a model's random terms span."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from penmixed.covariance import kernels
+from penmixed.covariance.layout import Grouping, elimination_order, make_layout
+from penmixed.covariance.structures import Diagonal, Unstructured, make_structure
+from penmixed.design import RandomFactor
+from penmixed.errors import InputError
+
+# lme4's threshold for a singular fit, 1e-4 on the scale of relative standard deviations.
+_SINGULAR_VARIANCE = 1e-8
+
+
+class Theta(NamedTuple):
+    """Valid variance parameters, with the eigenvectors and eigenvalues of Ψ/σ²."""
+
+    values: np.ndarray
+    axes: np.ndarray
+    variances: np.ndarray
+
+    @property
+    def is_singular(self) -> bool:
+        return bool((self.variances < _SINGULAR_VARIANCE).any())
+
+
+class _Term(NamedTuple):
+    structure: Diagonal
+    columns: slice
+    parameters: slice
+
+
+class CovarianceFamily:
+    """Works on conditioned columns of Z in elimination order; `to_data` maps effects back."""
+
+    def __init__(self, factors: Sequence[RandomFactor], weights: np.ndarray) -> None:
+        groupings = [Grouping(f.name, f.codes, f.n_levels, len(f.names)) for f in factors]
+        self.order, n_chain = elimination_order(groupings)
+        self.layout = make_layout([groupings[k] for k in self.order], n_chain, len(weights))
+        self.weights = weights
+        self.logdet_weights = float(np.log(weights).sum())
+        self.n_effects = len(self.layout.columns)
+
+        starts = np.cumsum([0] + [g.width for g in groupings])
+        self.z = np.empty((len(weights), starts[-1]))
+        self.to_data = np.zeros((starts[-1], starts[-1]))
+        self._terms: list[_Term] = []
+        entries: list[tuple[int, int, int]] = []
+        column = parameter = 0
+        for k in self.order:
+            for name, span in factors[k].term_spans():
+                values = factors[k].values[:, span]
+                structure = make_structure(name, values.shape[1])
+                _require_independent(factors[k], span, structure)
+                conditioner = structure.conditioner(values * np.sqrt(weights)[:, None])
+                columns = slice(column, column + structure.size)
+                self.z[:, columns] = values @ conditioner
+                self.to_data[starts[k] + span.start : starts[k] + span.stop, columns] = conditioner
+                entries += [
+                    (parameter + structure.pattern[a, b], column + a, column + b)
+                    for a, b in np.argwhere(structure.pattern >= 0)
+                ]
+                parameters = slice(parameter, parameter + structure.n_parameters)
+                self._terms.append(_Term(structure, columns, parameters))
+                column, parameter = columns.stop, parameters.stop
+        self.n_parameters = parameter
+        # One row for each entry of Ψ that is not structurally zero: parameter, row, column.
+        self.entries = np.array(entries, dtype=np.int64).reshape(-1, 3)
+
+    def project(self, values: np.ndarray) -> Theta:
+        """The valid parameters nearest to `values`."""
+        if len(self._terms) == 1:
+            return Theta(*self._terms[0].structure.project(values))
+        width = self.z.shape[1]
+        theta = Theta(np.empty_like(values), np.zeros((width, width)), np.empty(width))
+        for structure, columns, parameters in self._terms:
+            theta.values[parameters], theta.axes[columns, columns], theta.variances[columns] = (
+                structure.project(values[parameters])
+            )
+        return theta
+
+    def frame(
+        self, theta: Theta, gradient: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The terms' local coordinates side by side; see `Diagonal.frame`."""
+        if len(self._terms) == 1:
+            return self._terms[0].structure.frame(*theta, gradient)
+        count = self.n_parameters
+        basis, wall, room = np.zeros((count, count)), np.empty(count, np.int64), np.empty(count)
+        for structure, columns, parameters in self._terms:
+            basis[parameters, parameters], wall[parameters], room[parameters] = structure.frame(
+                theta.values[parameters],
+                theta.axes[columns, columns],
+                theta.variances[columns],
+                gradient[parameters],
+            )
+            wall[parameters] += parameters.start
+        return basis, wall, room
+
+    def start(self) -> Theta:
+        """Every effect about as variable as the noise."""
+        return self._from_matrix(np.eye(self.z.shape[1]))
+
+    def root_in_data_units(self, theta: Theta) -> np.ndarray:
+        """A matrix Λ with Ψ = σ²ΛΛᵀ, its rows in the order of the model's random columns."""
+        return self.to_data @ (theta.axes * np.sqrt(theta.variances))
+
+    def from_root(self, root: np.ndarray) -> Theta:
+        conditioned = np.linalg.solve(self.to_data, root)
+        return self._from_matrix(conditioned @ conditioned.T)
+
+    def _from_matrix(self, psi: np.ndarray) -> Theta:
+        values = np.zeros(self.n_parameters)
+        values[self.entries[:, 0]] = psi[self.entries[:, 1], self.entries[:, 2]]
+        return self.project(values)
+
+    def sum_by_effect(self, column: np.ndarray) -> np.ndarray:
+        """ZᵀWx: all that `Covariance.gram` needs of a column, beyond products under W."""
+        return kernels.sum_by_effect(self.layout, self.z, self.weights, column)
+
+    def rank_bound(self) -> int:
+        """An upper bound on the rank of Z."""
+        total = 0
+        for first, _, column, width in self.layout.blocks:
+            levels = (self.layout.effects[self.layout.cell, column] - first) // width
+            total += int(np.minimum(np.bincount(levels), width).sum())
+        return min(total, len(self.z))
+
+
+def _require_independent(factor: RandomFactor, span: slice, structure: Diagonal) -> None:
+    values = factor.values[:, span]
+    sizes = np.sqrt(np.einsum("ij,ij->j", values, values))
+    new = sizes
+    if isinstance(structure, Unstructured):
+        new = np.zeros(len(sizes))
+        new[: len(values)] = np.abs(np.linalg.qr(values, mode="r").diagonal())
+    for name, size, own in zip(factor.names[span], sizes, new, strict=True):
+        if not own > 1e-12 * size:
+            problem = "is determined by the term's other effects" if size else "is always zero"
+            raise InputError(
+                f"The random effect {name!r} of {factor.name!r} {problem} in the rows used, so "
+                "its variance cannot be estimated. Remove it from the random term."
+            )
