@@ -1,0 +1,162 @@
+"""From a design to the solver's problem, and from its points back to the data's units."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+
+from penmixed.covariance.family import CovarianceFamily
+from penmixed.design import INTERCEPT, Design
+from penmixed.errors import InputError, listing
+from penmixed.solver.penalties import Penalty, PenaltyScales
+from penmixed.solver.problem import Point, Problem
+
+# lme4's tolerance for an aliased column.
+_ALIASED = 1e-7
+
+
+class Step(NamedTuple):
+    """One fitted model, in the data's units."""
+
+    lam: float
+    mu: float
+    columns: np.ndarray  # the unpenalised ones, then the selected ones
+    coef: np.ndarray
+    n_selected: int
+    root: np.ndarray  # Ψ = σ² root rootᵀ, over the random columns of all factors
+    scale: float
+    llf: float
+    converged: bool
+    collapsed: bool  # σ² was heading for zero
+    is_singular: bool
+
+
+class Prepared:
+    """The solver sees an orthonormal basis of the unpenalised columns, and y's residual on it."""
+
+    def __init__(
+        self,
+        design: Design,
+        penalty: Penalty,
+        *,
+        reml: bool = False,
+        family: CovarianceFamily | None = None,
+    ) -> None:
+        self.design, self.penalty = design, penalty
+        factors = design.penalty_factor
+        constant = design.spread == 0
+        self.units = np.where(constant, np.abs(design.center), design.spread)
+        self.units[self.units == 0] = 1.0
+        free = np.flatnonzero(factors == 0)
+        # Constant columns go first, so that aliasing never removes the intercept.
+        free = free[np.argsort(~constant[free], kind="stable")]
+        self._has_intercept = bool(len(free) and constant[free[0]] and design.center[free[0]])
+        basis, triangle, self.free = self._orthonormalize(free)
+        self.aliased = np.setdiff1d(free, self.free)
+        columns = self._find_centering(basis, triangle)
+
+        target = design.y - design.offset
+        self._least_squares = basis @ target / design.n_rows
+        response = target - self._least_squares @ basis
+        self._require_residual(response, target)
+        scales = PenaltyScales(
+            factors=np.where(factors == 0, np.inf, factors),
+            units=np.ones(len(factors)) if design.standardize else 1 / self.units,
+            groups=design.term_of_column,
+            total_weight=float(design.weights.sum()),
+            response_spread=float(target.std(ddof=1)),
+        )
+        self.penalty_units = scales.units * self.units
+        family = family or CovarianceFamily(design.factors, design.weights)
+        self.problem = Problem(response, basis, columns, penalty.bind(scales), family, reml)
+
+    def _uncentered(self, which: np.ndarray | slice) -> np.ndarray:
+        design = self.design
+        return design.x.T[which] + (design.center[which] / self.units[which])[:, None]
+
+    def _orthonormalize(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        n = self.design.n_rows
+        while len(free):
+            columns = self.design.x.T[free] if self._has_intercept else self._uncentered(free)
+            if self._has_intercept:
+                columns[0] = np.sign(self.design.center[free[0]])
+            basis, triangle = qr(columns.T, mode="economic", overwrite_a=True, check_finite=False)
+            independent = np.ones(len(free), dtype=bool)
+            independent[: len(triangle)] = np.abs(triangle.diagonal()) > _ALIASED * np.sqrt(n)
+            if not independent.all():
+                free = free[independent]
+            elif len(free) < n:
+                basis *= np.sqrt(n)
+                return np.ascontiguousarray(basis.T), triangle / np.sqrt(n), free
+            else:
+                raise InputError(
+                    f"The {len(free):,} unpenalised columns fit the {n:,} rows exactly. Penalise "
+                    "more of them, or use fewer columns."
+                )
+        return np.empty((0, n)), np.empty((0, 0)), free
+
+    def _find_centering(self, basis: np.ndarray, triangle: np.ndarray) -> np.ndarray:
+        """The solver's columns: centred whenever the unpenalised ones can absorb the means."""
+        design, free = self.design, self.free
+        # free_map takes the basis coefficients to those of the data's columns.
+        self.free_map = np.empty((0, 0))
+        if len(free):
+            self.free_map = solve_triangular(triangle, np.eye(len(free))) / self.units[free, None]
+        one = basis.mean(axis=1)
+        if not self._has_intercept and np.abs(one @ basis - 1).max() > 1e-9:
+            self._one = np.zeros(len(free))
+            return self._uncentered(slice(None)) if design.is_penalized.any() else design.x.T
+        self._one = self.free_map @ one
+        if self._has_intercept:
+            self._one = np.eye(1, len(free))[0] / design.center[free[0]]
+            self.free_map[0] -= design.center[free[1:]] @ self.free_map[1:] * self._one[0]
+        return design.x.T
+
+    def _require_residual(self, response: np.ndarray, target: np.ndarray) -> None:
+        size = np.abs(response).max()
+        if size > 1e-11 * np.ptp(target) + 1e-14 * np.abs(target).max():
+            return
+        names = [self.design.names[j] for j in self.free]
+        names = [name for name in names if name != INTERCEPT] or names
+        culprits = f"unpenalised columns ({listing(names)})" if names else "offset alone"
+        raise InputError(
+            f"The response is fitted exactly by the {culprits}, so there is no residual variance. "
+            "Remove whatever restates the response."
+        )
+
+    def step(self, point: Point) -> Step:
+        order = point.columns.argsort()
+        selected = point.columns[order]
+        coef = point.coef[order] / self.units[selected]
+        free_coef = self.free_map.dot(point.free_coef + self._least_squares)
+        free_coef -= self._one * self.design.center[selected].dot(coef)
+        llf = point.llf
+        if self.problem.reml and len(self.free):
+            # log|XᵀH⁻¹X| depends on the basis; lme4 takes the data's own columns.
+            llf += float(np.log(np.abs(self.free_map.diagonal())).sum())
+        return Step(
+            lam=point.lam,
+            mu=point.mu,
+            columns=np.concatenate([self.free, selected]),
+            coef=np.concatenate([free_coef, coef]),
+            n_selected=len(selected),
+            root=self.problem.family.root_in_data_units(point.theta),
+            scale=point.scale,
+            llf=llf,
+            converged=point.converged,
+            collapsed=point.collapsed,
+            is_singular=point.theta.is_singular,
+        )
+
+    def adapted(self, first_stage: Step) -> "Prepared":
+        """The adaptive problem: weights 1/|β| on the penalty's scale, and the zeros excluded."""
+        design = self.design
+        magnitudes = np.zeros(len(design.names))
+        magnitudes[first_stage.columns] = np.abs(first_stage.coef)
+        magnitudes *= self.penalty_units * design.is_penalized
+        sizes = self.penalty.sizes(magnitudes, design.term_of_column)
+        factors = np.where(design.penalty_factor == 0, 0.0, np.inf)
+        np.divide(design.penalty_factor, sizes, out=factors, where=sizes > 0)
+        adapted = replace(design, penalty_factor=factors)
+        return Prepared(adapted, self.penalty, family=self.problem.family)

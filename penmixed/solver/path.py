@@ -1,0 +1,139 @@
+"""The path in μ = λσ², and where it ends.
+
+λ itself cannot serve as the parameter: σ² falls as columns enter, so λ is not monotone.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from itertools import count
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from penmixed.covariance.family import Theta
+from penmixed.errors import InputError
+from penmixed.progress import Progress
+from penmixed.solver.point import PointSolver
+from penmixed.solver.problem import Point, Problem
+
+GRID_SPAN = 1e-4  # the last μ of the grid, relative to the first
+_SMALLEST_MU = 1e-13  # likewise, where rounding takes over
+_HOPELESS_SURPLUS = 100
+
+Ending = Literal["complete", "cut", "hopeless", "exact"]
+
+
+class Path(NamedTuple):
+    points: list[Point]
+    ending: Ending
+    beyond: Point | None = None  # the first point past the cut
+
+
+class PathTracer:
+    def __init__(self, problem: Problem, max_selected: int | None = None) -> None:
+        self.problem, self._max_selected = problem, max_selected
+        self._solver = PointSolver(problem)
+        null = self._solver.solve(math.inf, problem.family.start())
+        if null.collapsed and null.residual_df > 0.5:
+            raise InputError(
+                "The random effects and unpenalised columns fit the response exactly, so there "
+                "is no residual variance. Is the response constant within groups? Then aggregate "
+                "to one row per group and drop the random term."
+            )
+        enters = null.largest_slope > 1e-10 * null.slope_noise
+        self.null = null._replace(mu=float(self._solver.scores.max()) if enters else 0.0)
+
+        n, n_free = len(problem.response), len(problem.free)
+        self._weights = problem.operator.weights[np.isfinite(problem.operator.weights)]
+        spare = n - n_free - len(self._weights) - problem.family.rank_bound()
+        self._can_interpolate = spare < max(2, n / 20)
+        self._n_fixed_only = max(n_free - problem.family.z.shape[1], 0)
+
+    def grid(self, n_steps: int) -> Iterator[float]:
+        """Log-spaced values after the null model's; it goes on for as long as a caller asks."""
+        for k in count(1):
+            ratio = GRID_SPAN ** (k / (n_steps - 1))
+            if ratio < _SMALLEST_MU or self.null.mu == 0:
+                return
+            yield self.null.mu * ratio
+
+    def follow(self, mus: Iterable[float]) -> Iterator[Point]:
+        """Points at falling μ. Extrapolation predicts θ and the columns about to enter."""
+        solver, before, last = self._solver, self.null, self.null
+        earlier_scores = solver.scores
+        for mu in mus:
+            if mu >= self.null.mu:
+                yield self.null._replace(mu=mu)
+                continue
+            stride = 0.0 if before is last else min((last.mu - mu) / (before.mu - last.mu), 1.0)
+            expected = solver.scores + stride * (solver.scores - earlier_scores)
+            earlier_scores = solver.scores
+            solver.working.dismiss(expected[solver.working.columns] < 0.9 * mu)
+            solver.admit_above(expected, 0.96 * mu)
+            before, last = last, solver.solve(mu, self._predict(before.theta, last.theta, stride))
+            yield last
+
+    def _predict(self, before: Theta, last: Theta, stride: float) -> Theta:
+        change = last.values - before.values
+        if change.dot(change) > 0.1 * last.values.dot(last.values):
+            return last
+        return self.problem.family.project(last.values + stride * change)
+
+    def solve_from(self, start: Point, mu: float) -> Point:
+        self._solver.working.assign(start.columns, start.coef)
+        return self._solver.solve(mu, start.theta)
+
+    def is_past_cut(self, point: Point) -> bool:
+        """Q has no lower bound once the fit can interpolate, so the path stops well before."""
+        if self._max_selected is not None:
+            return len(point.columns) > self._max_selected
+        return self._nears_interpolation(point)
+
+    def _nears_interpolation(self, point: Point) -> bool:
+        limit = max((point.residual_df - self._n_fixed_only) / 2, 1)
+        return self._can_interpolate and len(point.columns) > limit
+
+    def trace(
+        self,
+        n_steps: int,
+        criterion: Callable[[Point], float] | None,
+        progress: Progress,
+        down_to_lam: float = math.inf,
+    ) -> Path:
+        """Given a criterion, and no `max_selected`, the path also ends once that is hopeless."""
+        points = [self.null]
+        for point in self.follow(self.grid(n_steps)):
+            if point.collapsed or self.is_past_cut(point):
+                return Path(points, "cut", point)
+            points.append(point)
+            progress.advance()
+            if point.lam > down_to_lam:
+                continue
+            # A very strong signal needs more than the grid: go on while a slope beats noise.
+            if len(points) >= n_steps and point.largest_slope < 0.5 * point.slope_noise:
+                return Path(points, "complete")
+            if len(points) >= n_steps and self._nears_interpolation(point):
+                return Path(points, "cut")
+            if criterion and self._max_selected is None and self._is_hopeless(points, criterion):
+                return Path(points, "hopeless")
+        exact = points[-1].scale < 1e-18 * self.null.scale
+        return Path(points, "exact" if exact else "complete")
+
+    def _is_hopeless(self, points: list[Point], criterion: Callable[[Point], float]) -> bool:
+        """Far past the best model, with no more columns entering than noise would bring.
+
+        A rising criterion is not enough: with many moderate effects it rises, then plunges.
+        """
+        last = points[-1]
+        if len(last.columns) < _HOPELESS_SURPLUS or len(points) < 3:
+            return False
+        values = [criterion(point) for point in points]
+        best = int(np.argmin(values))
+        surplus = len(last.columns) - len(points[best].columns)
+        rising = values[-3] < values[-2] < values[-1]
+        if surplus < _HOPELESS_SURPLUS or not rising or values[-1] < values[best] + surplus:
+            return False
+        from scipy.special import erfc
+
+        by_chance = erfc(last.mu * self._weights / (math.sqrt(2) * last.slope_noise)).sum()
+        return bool(surplus <= 1.1 * by_chance)

@@ -1,0 +1,184 @@
+"""One stationary point: alternate the β-step at fixed μ with a Newton step in θ."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from penmixed.covariance.family import Theta
+from penmixed.covariance.marginal import Covariance, Solution
+from penmixed.covariance.step import VarianceStep
+from penmixed.solver import kernels
+from penmixed.solver.problem import Point, Problem
+from penmixed.solver.working_set import WorkingSet
+
+# KKT residuals, in standard errors of the parameters. They do not depend on any unit.
+THETA_TOLERANCE = 1e-6
+BETA_TOLERANCE = 1e-9
+MAX_ITERATIONS = 500
+# The most by which rounding may keep θ from its tolerance, when no step improves on it.
+_STALL_TOLERANCE = 1e-4
+_ARMIJO = 1e-4
+# Beyond this ratio of a variance to σ², doubles no longer resolve the likelihood.
+_MAX_VARIANCE = 1e13
+
+
+class _Iterate(NamedTuple):
+    """β at its optimum for this θ, and the likelihood's derivatives there."""
+
+    theta: Theta
+    solution: Solution
+    logdet: float
+    penalty: float
+    beta_optimal: bool
+    gradient: np.ndarray
+    information: np.ndarray
+    residual_df: float
+
+
+class PointSolver:
+    """Keeps the working set and β between calls, so that each call starts warm."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.working = WorkingSet(problem)
+        self.scores = np.zeros(len(problem.columns))  # entry scores at the last point
+        self._step = VarianceStep(problem.family)
+        self._n_free = len(problem.free)
+        self._df = len(problem.response) - (self._n_free if problem.reml else 0)
+        self._candidates = self.working.outside.astype(float)
+        self._has_candidates = bool(self._candidates.any())
+        self._largest_slope = 0.0
+        self._scale = 0.0
+
+    def solve(self, mu: float, theta: Theta) -> Point:
+        current, converged, collapsed = self._evaluate(mu, theta), False, False
+        for _ in range(MAX_ITERATIONS):
+            step, residual = self._step.direction(
+                current.theta, current.gradient, current.information
+            )
+            if residual > THETA_TOLERANCE:
+                collapsed = self._has_collapsed(current)
+                moved = None if collapsed else self._search(mu, current, step)
+                if moved is not None:
+                    current = moved
+                    continue
+            if collapsed or not self.admit_violators(mu, current.solution):
+                converged = residual <= _STALL_TOLERANCE and current.beta_optimal and not collapsed
+                break
+            current = self._evaluate(mu, current.theta)
+        return self._point(mu, current, converged, collapsed)
+
+    def solve_beta(self, mu: float, covariance: Covariance) -> Solution:
+        """The β-step alone, over all columns."""
+        while True:
+            self._beta_step(mu, covariance)
+            solution = covariance.solve(self.working.residual())
+            if not self.admit_violators(mu, solution):
+                return solution
+
+    def admit_violators(self, mu: float, solution: Solution) -> bool:
+        """Check the columns outside the working set, with one product XᵀH⁻¹r."""
+        if not self._has_candidates:
+            return False
+        slopes = self.problem.columns.dot(solution.solved)
+        slopes *= self._candidates
+        self._largest_slope = max(slopes.max(), -slopes.min())
+        self.scores = self.problem.operator.scores(slopes)
+        return self.admit_above(self.scores, mu * (1 + 1e-10))
+
+    def admit_above(self, scores: np.ndarray, level: float) -> bool:
+        newcomers = (scores > level).nonzero()[0]
+        newcomers = newcomers[self.working.outside[newcomers]]
+        if not len(newcomers):
+            return False
+        # Among correlated columns, the strongest few usually satisfy the rest.
+        room = 10 + len(self.working.columns)
+        if len(newcomers) > room:
+            cutoff = np.partition(scores[newcomers], -room)[-room]
+            newcomers = newcomers[scores[newcomers] >= cutoff * (1 - 1e-9)]
+        self.working.admit(newcomers)
+        return True
+
+    def _beta_step(self, mu: float, covariance: Covariance) -> tuple[np.ndarray, float, bool]:
+        working, n_free = self.working, self._n_free
+        gram = covariance.gram(working.products, working.sums)
+        kernels.eliminate_free(gram, n_free)
+        penalty, optimal, unexplained = 0.0, True, gram[n_free, n_free]
+        if len(working.columns) and unexplained > 0:
+            scale = self._scale or unexplained / self._df
+            tolerance = BETA_TOLERANCE * math.sqrt(scale) + 1e-15 * math.sqrt(unexplained)
+            penalty, optimal = self.problem.operator.minimize(
+                gram, working.coef, working.columns, mu, tolerance
+            )
+        kernels.recover_free(gram, n_free, working.coef)
+        return gram, penalty, optimal
+
+    def _evaluate(self, mu: float, theta: Theta) -> _Iterate:
+        covariance = Covariance(self.problem.family, theta)
+        gram, penalty, optimal = self._beta_step(mu, covariance)
+        solution = covariance.solve(self.working.residual())
+        self._scale = scale = solution.quadratic / self._df
+        traces, logdet = covariance.traces(), covariance.logdet
+        residual_df = len(solution.solved) - float(traces.dot(theta.values))
+        if self.problem.reml and math.isfinite(scale):
+            root = np.triu(gram[: self._n_free, : self._n_free])
+            logdet += 2 * float(np.log(root.diagonal()).sum())
+            for column in solve_triangular(root, self.problem.free, trans="T"):
+                traces -= covariance.sensitivity(covariance.solve(column.copy()))[0]
+        slopes, information = covariance.sensitivity(solution)
+        kernels.profile_scale(traces, slopes, information, scale, self._df)
+        return _Iterate(theta, solution, logdet, penalty, optimal, traces, information, residual_df)
+
+    def _search(self, mu: float, current: _Iterate, step: np.ndarray) -> _Iterate | None:
+        """Backtrack along the projected step; None if nothing is gained."""
+        family, coef, origin = self.problem.family, self.working.coef.copy(), current.theta.values
+        length = 1.0
+        if (reach := math.sqrt(step.dot(step))) > 1:
+            length = min(1.0, 10 * (1 + math.sqrt(origin.dot(origin))) / reach)
+        for _ in range(30):
+            trial = self._evaluate(mu, family.project(origin + length * step))
+            move = trial.theta.values - origin
+            before, after = current.gradient.dot(move), trial.gradient.dot(move)
+            # On a short step the two slopes show the gain better than rounded function values.
+            if -1 < before < 0 and after < -0.9 * before and self._rise(current, trial) < 0.01:
+                self._step.learn(move, trial.gradient - current.gradient, trial.information)
+                return trial
+            self._step.forget()
+            if before < 0 and self._rise(current, trial) <= _ARMIJO * before - 1e-12 * self._df:
+                return trial
+            self.working.coef[:], self._scale = coef, current.solution.quadratic / self._df
+            length *= 0.3
+        return None
+
+    def _rise(self, current: _Iterate, trial: _Iterate) -> float:
+        """Change in ½ log|H| + ½ n log(rᵀH⁻¹r + 2P − 2P₀), with P₀ the current penalty.
+
+        The β-step minimises this merit exactly, and its gradient in θ is the likelihood's.
+        """
+        total = trial.solution.quadratic + 2 * (trial.penalty - current.penalty)
+        ratio = max(total / current.solution.quadratic, 1e-300)
+        return 0.5 * (trial.logdet - current.logdet + self._df * math.log(ratio))
+
+    def _has_collapsed(self, current: _Iterate) -> bool:
+        return current.residual_df < 1e-4 or not current.theta.values.max() < _MAX_VARIANCE
+
+    def _point(self, mu: float, last: _Iterate, converged: bool, collapsed: bool) -> Point:
+        coef = self.working.coef[self.working.start :]
+        active = coef.nonzero()[0]
+        scale, solved = last.solution.quadratic / self._df, last.solution.solved
+        return Point(
+            mu=mu,
+            theta=last.theta,
+            free_coef=self.working.coef[: self._n_free].copy(),
+            columns=self.working.columns[active],
+            coef=coef[active],
+            scale=scale,
+            llf=-0.5 * (self._df * (math.log(2 * math.pi * scale) + 1) + last.logdet),
+            residual_df=last.residual_df,
+            slope_noise=math.sqrt(solved.dot(solved)),
+            largest_slope=self._largest_slope,
+            converged=converged,
+            collapsed=collapsed,
+        )

@@ -1,0 +1,89 @@
+"""The columns that the β-step works on, and their products, which do not depend on θ."""
+
+import numpy as np
+
+from penmixed.design import add_columns
+from penmixed.solver import kernels
+from penmixed.solver.problem import Problem
+
+_DUPLICATE_CORRELATION = 1 - 1e-12
+
+
+class WorkingSet:
+    """Ordered as the kernels expect: unpenalised columns, the response, penalised columns."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        family = problem.family
+        self._head = np.vstack([problem.free, problem.response])
+        self.start = len(self._head)
+        self.columns = np.empty(0, dtype=np.int64)
+        self.coef = np.zeros(self.start)
+        self.coef[-1] = -1.0
+        self.products = (self._head * family.weights) @ self._head.T
+        self.sums = np.column_stack([family.sum_by_effect(column) for column in self._head])
+        self.outside = np.isfinite(problem.operator.weights)
+
+    def residual(self) -> np.ndarray:
+        total = self.coef[: self.start].dot(self._head)
+        add_columns(self._problem.columns, self.columns, self.coef[self.start :], total)
+        return np.negative(total, out=total)
+
+    def admit(self, newcomers: np.ndarray) -> None:
+        """Add columns at zero, but never the duplicate of a member.
+
+        Duplicates tie exactly, and would share a coefficient by the accidents of rounding.
+        """
+        family, data = self._problem.family, self._problem.columns
+        newcomers = self._problem.operator.with_companions(newcomers)
+        newcomers = newcomers[self.outside[newcomers]]
+        self.outside[newcomers] = False
+        columns, old = np.concatenate([self.columns, newcomers]), len(self.coef)
+        size, head = old + len(newcomers), np.arange(self.start)
+        products, sums = np.empty((size, size)), np.empty((len(self.sums), size))
+        products[:old, :old], sums[:, :old] = self.products, self.sums
+        for position, j in enumerate(newcomers.tolist(), old):
+            column, row = data[j], products[position]
+            kernels.weighted_products(self._head, head, family.weights, column, row)
+            kernels.weighted_products(data, columns, family.weights, column, row[self.start :])
+            sums[:, position] = family.sum_by_effect(column)
+        products[:old, old:] = products[old:, :old].T
+        self.columns, self.products, self.sums = columns, products, sums
+        self.coef = np.concatenate([self.coef, np.zeros(len(newcomers))])
+        self._drop_duplicates(len(newcomers))
+
+    def _drop_duplicates(self, n_new: int) -> None:
+        block = self.products[self.start :, self.start :]
+        norms, first = np.sqrt(block.diagonal()), len(block) - n_new
+        alike = np.abs(block[first:]) > (_DUPLICATE_CORRELATION * norms[first:, None]) * norms
+        if np.count_nonzero(alike) <= n_new:
+            return
+        operator = self._problem.operator
+        cost, exclusive = operator.weights[self.columns] / norms, operator.exclusive[self.columns]
+        new, other = np.nonzero(alike)
+        new += first
+        tied = np.isclose(cost[new], cost[other], rtol=1e-9, atol=0)
+        beaten = np.where(tied, other < new, cost[other] < cost[new])
+        kept = np.ones(len(block), dtype=bool)
+        kept[new[beaten & exclusive[new] & exclusive[other]]] = False
+        self._keep(kept)
+
+    def dismiss(self, unpromising: np.ndarray) -> None:
+        """Let go of the flagged members that are at zero, once they are worth the copying."""
+        idle = unpromising & (self.coef[self.start :] == 0)
+        if np.count_nonzero(idle) > 4 + len(idle) // 8:
+            self.outside[self.columns[idle]] = True
+            self._keep(~idle)
+
+    def _keep(self, kept: np.ndarray) -> None:
+        positions = np.concatenate([np.arange(self.start), self.start + np.flatnonzero(kept)])
+        self.columns, self.coef = self.columns[kept], self.coef[positions]
+        self.products = self.products.take(positions, axis=0).take(positions, axis=1)
+        self.sums = self.sums.take(positions, axis=1)
+
+    def assign(self, columns: np.ndarray, coef: np.ndarray) -> None:
+        """Set the penalised coefficients: these values, and zero elsewhere."""
+        self.admit(np.sort(columns))
+        dense = np.zeros(len(self.outside))
+        dense[columns] = coef
+        self.coef[self.start :] = dense[self.columns]
