@@ -1,0 +1,231 @@
+"""Assemble the design of a formula on a table."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from penmixed.design import INTERCEPT, Design, RandomFactor, standardize_columns
+from penmixed.errors import InputError, listing, require_choice, warn
+from penmixed.formula.columns import Block, FullRankCoder
+from penmixed.formula.expressions import Code, captured_by
+from penmixed.formula.groups import check_factor, count_levels, number_levels
+from penmixed.formula.parser import Variable, parse
+from penmixed.formula.recipe import FactorRecipe, Recipe, require_finite
+from penmixed.formula.rows import RowMask, read_weights
+from penmixed.formula.table import Table
+from penmixed.formula.terms import Formula, RandomTerm, Term, columns_of, expand, label
+from penmixed.formula.variables import Coding, not_numeric, reject_accidental_factor
+
+MAX_EXPANDED_CELLS = 1_000_000_000
+
+
+def build_design(
+    text: str, data: Any, *, weights: Any, missing: str, namespace: Mapping[str, Any]
+) -> tuple[Design, Recipe]:
+    """Every column of the design is penalised alike; `penalty_factors` refines that."""
+    require_choice("missing", missing, ["drop", "raise"])
+    weights_column = [str(weights)] if weights is not None and np.ndim(weights) == 0 else []
+    tree = parse(text)
+    table = Table(data)
+    formula = expand(text, tree, table, weights_column)
+    mask = RowMask(table.n_rows, missing)
+    builder = _Builder(text, formula, table, mask, namespace)
+    all_weights = read_weights(weights, table)
+    mask.flag(str(*weights_column), np.flatnonzero(np.isnan(all_weights)))
+    mask.settle()
+    # Plain columns are searched for missing values only if copying them turns one up.
+    while (built := builder.attempt(all_weights[mask.rows])) is None:
+        pass
+    mask.warn_if_most_are_gone()
+    return built
+
+
+class _Builder:
+    def __init__(
+        self, text: str, formula: Formula, table: Table, mask: RowMask, namespace: Mapping[str, Any]
+    ) -> None:
+        self._text, self._formula, self._table, self._mask = text, formula, table, mask
+        # Lone numeric columns are copied in bulk; all other terms need their variables coded.
+        not_plain = table.not_plain
+        self._coded_terms = [
+            (position, term)
+            for position, term in enumerate(formula.fixed)
+            if len(term) != 1 or type(term[0]) is not str or term[0] in not_plain
+        ]
+        terms = [term for _, term in self._coded_terms]
+        terms += [t for group in formula.random.values() for term in group for t in term.terms]
+        variables = [formula.response, *formula.offsets, *(v for term in terms for v in term)]
+        self._numbers = {variable: k for k, variable in enumerate(dict.fromkeys(variables))}
+        self._columns = [columns_of(variable, table) for variable in self._numbers]
+        self._captured: dict[str, Any] = {}
+        for variable in self._numbers:
+            if isinstance(variable, Code):
+                self._captured |= captured_by(variable, table.positions, namespace)
+        used = list(dict.fromkeys(n for part in (*self._columns, *formula.random) for n in part))
+        table.require(used)
+        if INTERCEPT in self._numbers or (
+            INTERCEPT in table.positions and (INTERCEPT,) in formula.fixed
+        ):
+            raise InputError(
+                f"A column named {INTERCEPT!r} would be confused with the model's intercept. "
+                f"Rename it, or remove it with `. - {INTERCEPT}`."
+            )
+        for name in used:
+            mask.flag(name, np.flatnonzero(table.column(name).values.isna().to_numpy()))
+
+    def attempt(self, weights: np.ndarray) -> tuple[Design, Recipe] | None:
+        """None if more rows turned out to be missing."""
+        table, formula, rows = self._table, self._formula, self._mask.rows
+        self._learn_variables()
+        if self._mask.settle():
+            return None
+        names, term_labels, term_of_column, blocks = self._lay_out_fixed()
+        x = np.empty((len(names), len(rows)))
+        center, spread = np.empty(len(names)), np.empty(len(names))
+        is_plain = np.ones(len(names), dtype=bool)
+        for block in blocks:
+            span = slice(block.start, block.start + block.width)
+            x[span], is_plain[span] = block.values(self._codings, self._values, len(rows)), False
+        edges = np.flatnonzero(np.diff(is_plain, prepend=False, append=False)).reshape(-1, 2)
+        for start, stop in edges.tolist():
+            table.copy_plain(names[start:stop], rows, x[start:stop])
+        standardize_columns(x, center, spread)
+        if np.isnan(center).any():
+            self._explain_non_finite(names, np.isnan(center), is_plain)
+            return None
+
+        y = self._numeric(formula.response, "is the response")
+        offset = sum((self._numeric(o, "is an offset") for o in formula.offsets), np.zeros(len(y)))
+        if np.ptp(y) <= 1e-15 * abs(y[0]):
+            raise InputError(
+                f"The response {label(formula.response)!r} is constant: {y[0]:g} in all "
+                f"{len(y):,} rows used. There is nothing to explain."
+            )
+        random = [self._factor(list(by), terms) for by, terms in formula.random.items()]
+        design = Design(
+            y, offset, weights, x.T, center, spread, names, term_of_column,
+            factors=[factor for factor, _ in random],
+            penalty_factor=np.ones(len(names)),
+            standardize=True,
+        )  # fmt: skip
+        n_dropped = table.n_rows - len(rows)
+        recipe = Recipe(
+            formula=self._text,
+            response=label(formula.response),
+            term_labels=term_labels,
+            codings=self._codings,
+            blocks=blocks,
+            offsets=[self._numbers[offset] for offset in formula.offsets],
+            factors=[recipe for _, recipe in random],
+            captured=self._captured,
+            index=table.index[rows] if n_dropped else table.index.copy(),
+            n_dropped=n_dropped,
+            levels_dropped=[
+                count_levels(table, recipe.columns) - factor.n_levels if n_dropped else 0
+                for factor, recipe in random
+            ],
+        )
+        return design, recipe
+
+    def _learn_variables(self) -> None:
+        rows, self._values = self._mask.rows, {}
+        self._codings: list[Coding] = []
+        for variable, number in self._numbers.items():
+            coding = Coding(label(variable), isinstance(variable, Code), self._columns[number])
+            if variable == self._formula.response and isinstance(variable, str):
+                column = self._table.column(variable)
+                if not column.is_numeric:
+                    raise not_numeric(variable, column.values, "is the response")
+            values = coding.learn(self._table, rows, self._captured)
+            require_finite(coding.label, values)
+            dot = variable in self._formula.from_dot
+            reject_accidental_factor(coding, values, self._table, dot)
+            if len(undefined := rows[coding.missing(values)]):
+                warn(f"{coding.label} is NaN in {len(undefined):,} rows, which count as missing.")
+                self._mask.flag(coding.label, undefined)
+            self._codings.append(coding)
+            self._values[number] = values
+
+    def _numeric(self, variable: Variable, role: str) -> np.ndarray:
+        values = self._values[self._numbers[variable]]
+        if values.shape[1:] != (1,):
+            raise InputError(f"{label(variable)} {role}, so it must be one numeric column.")
+        return values[:, 0]
+
+    def _lay_out_fixed(self) -> tuple[list[str], list[str], np.ndarray, list[Block]]:
+        terms, coder = self._formula.fixed, FullRankCoder(self._codings)
+        labels: list[Any] = [term[0] if term else INTERCEPT for term in terms]
+        coded = dict(self._coded_terms)
+        if any(len(term) > 1 for term in coded.values()):
+            for position, term in enumerate(terms):
+                if position not in coded and term[0] in self._numbers:
+                    coder.note_spanned([self._numbers[term[0]]])
+        widths, by_term, surplus = np.ones(len(terms), dtype=np.int64), {}, 0
+        for position, term in coded.items():
+            by_term[position] = coder.blocks([self._numbers[v] for v in term], position + surplus)
+            width = sum(block.width for block in by_term[position])
+            labels[position], surplus = _term_label(term), surplus + width - 1
+            self._require_room(len(coded) + surplus, labels[position])
+            widths[position] = width
+        names: list[str] = []
+        done = 0
+        for position, blocks in by_term.items():
+            names += labels[done:position]
+            names += [name for block in blocks for name in block.names(self._codings)]
+            done = position + 1
+        names += labels[done:]
+        if len(set(names)) < len(names):
+            repeated = [name for name, times in Counter(names).items() if times > 1]
+            raise InputError(
+                f"Two terms give the column name {listing(repeated)}. Rename the data's column."
+            )
+        blocks = [block for blocks in by_term.values() for block in blocks if block.width]
+        return names, labels, np.repeat(np.arange(len(terms)), widths), blocks
+
+    def _require_room(self, n_columns: int, term: str) -> None:
+        n_rows = len(self._mask.rows)
+        if n_columns * n_rows > MAX_EXPANDED_CELLS:
+            raise InputError(
+                f"With {term}, factors and interactions expand to {n_columns:,} columns of "
+                f"{n_rows:,} rows, or {8e-9 * n_columns * n_rows:,.0f} GB of memory. The limit is "
+                f"{MAX_EXPANDED_CELLS:,} cells. Use fewer interactions, or make a factor with "
+                "many levels a random term."
+            )
+
+    def _explain_non_finite(self, names: list[str], bad: np.ndarray, is_plain: np.ndarray) -> None:
+        suspects = [names[j] for j in np.flatnonzero(bad & is_plain)]
+        rows, values = np.arange(self._table.n_rows), np.empty((1, self._table.n_rows))
+        for name in suspects:
+            self._table.copy_plain([name], rows, values)
+            self._mask.flag(name, np.flatnonzero(np.isnan(values)))
+        if self._mask.settle():
+            return
+        for name in suspects:
+            require_finite(name, self._table.column(name).values.to_numpy()[self._mask.rows])
+        too_large = listing([names[j] for j in np.flatnonzero(bad)])
+        raise InputError(f"The values of {too_large} are too large to square. Rescale them.")
+
+    def _factor(self, by: list[str], terms: list[RandomTerm]) -> tuple[RandomFactor, FactorRecipe]:
+        rows = self._mask.rows
+        codes, recipe = number_levels(self._table, by, rows)
+        sizes, width = [], 0
+        for random_term in terms:
+            coder, first = FullRankCoder(self._codings), width
+            for term in random_term.terms:
+                blocks = coder.blocks([self._numbers[variable] for variable in term], width)
+                recipe.blocks += blocks
+                width += sum(block.width for block in blocks)
+            sizes.append((random_term.structure, width - first))
+        names = [name for block in recipe.blocks for name in block.names(self._codings)]
+        check_factor(recipe, names, len(rows))
+        values = np.vstack(
+            [b.values(self._codings, self._values, len(rows)) for b in recipe.blocks]
+        )
+        n_levels = len(recipe.combinations)
+        return RandomFactor(recipe.name, codes, n_levels, values.T, names, sizes), recipe
+
+
+def _term_label(term: Term) -> str:
+    return ":".join(map(label, term)) if term else INTERCEPT
