@@ -1,0 +1,1 @@
+"""Standard errors, p-values and selection frequencies."""

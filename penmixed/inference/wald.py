@@ -1,0 +1,55 @@
+"""Wald inference for a fit without penalty."""
+
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cholesky, solve_triangular
+
+from penmixed.covariance.marginal import Covariance
+from penmixed.design import Design
+from penmixed.errors import require_between
+from penmixed.prepare import Prepared, Step
+from penmixed.solver.penalties import Lasso
+
+
+def covariance(design: Design, marginal: Covariance, step: Step) -> np.ndarray:
+    """σ²(XᵀH⁻¹X)⁻¹ in the order of `step.columns`, through an orthonormal basis of X."""
+    if not len(step.columns):
+        return np.empty((0, 0))
+    prepared = Prepared(design.restricted_to(step.columns), Lasso(), family=marginal.family)
+    basis = prepared.problem.free
+    information = np.array([basis @ marginal.solve(column).solved for column in basis])
+    root = solve_triangular(cholesky(information), prepared.free_map.T, trans="T")
+    order = prepared.free.argsort()[step.columns.argsort().argsort()]
+    return step.scale * root[:, order].T @ root[:, order]
+
+
+def p_values(z: Any, df: np.ndarray | None = None) -> Any:
+    """Two-sided: from the normal distribution, or from Student's given `df`."""
+    from scipy.special import ndtr, stdtr
+
+    return 2 * (ndtr(-abs(z)) if df is None else stdtr(df, -abs(z)))
+
+
+def between_within_df(design: Design, columns: np.ndarray) -> np.ndarray:
+    """Degrees of freedom for each column's t statistic, by counting.
+
+    A column that varies mostly between a factor's levels, or has a random slope on it, has only
+    as many replicates as there are levels.
+    """
+    x = design.x[:, columns]
+    df = np.full(len(columns), float(design.n_rows - len(columns)))
+    for factor in design.factors:
+        sizes = np.bincount(factor.codes)
+        means = [np.bincount(factor.codes, column) ** 2 @ (1 / sizes) for column in x.T]
+        between = np.array(means) >= 0.9 * np.einsum("ij,ij->j", x, x)
+        slope = np.isin([design.names[j] for j in columns], factor.names) & ~between
+        df[between] = np.minimum(df[between], factor.n_levels - between.sum())
+        df[slope] = np.minimum(df[slope], factor.n_levels - 1)
+    return np.maximum(df, 1)
+
+
+def critical_value(alpha: float) -> float:
+    require_between("alpha", alpha, 0, 1)
+    return -NormalDist().inv_cdf(alpha / 2)

@@ -1,0 +1,337 @@
+"""The model: data and formula, ready to be fitted."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from penmixed.covariance.family import CovarianceFamily
+from penmixed.design import Design
+from penmixed.fitting import Settings, fit_design
+from penmixed.formula.arrays import as_formula_and_table
+from penmixed.formula.build import build_design
+from penmixed.formula.expressions import caller_namespace
+from penmixed.formula.penalty_factors import penalty_factors
+from penmixed.formula.recipe import Recipe
+from penmixed.inference.multisplit import multisplit
+from penmixed.inference.stability import StabilitySelection, stability_selection
+from penmixed.parallel import is_small, single_blas_thread
+from penmixed.results import PenalizedLMMResults, announced
+from penmixed.selection.cross_validation import CV
+from penmixed.solver.penalties import Penalty
+
+Names = str | Iterable[str]
+
+
+class PenalizedLMM:
+    """A penalised linear mixed model, from arrays as in statsmodels' `MixedLM`.
+
+    Parameters
+    ----------
+    endog : array of n
+        The response.
+    exog : array or DataFrame, n × p
+        The fixed columns. No intercept is added; a column of ones is named `Intercept`, and
+        other unnamed columns x1, x2, ... by position.
+    groups : array of n, or None
+        Group labels. None gives the ordinary lasso.
+    exog_re : array or DataFrame, n × q, optional
+        The random-effects columns, with a general covariance. By default a random intercept.
+    unpenalized, penalize, penalty_factor, weights, standardize, missing
+        As in `lmm`.
+
+    Examples
+    --------
+    >>> data = pm.datasets.simulate("H2", seed=0)
+    >>> exog = data.drop(columns=["y", "group"]).assign(const=1.0)
+    >>> pm.PenalizedLMM(data["y"], exog, data["group"]).fit().selected[:4]
+    ['x2', 'x3', 'x4', 'x5']
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        exog_re: Any = None,
+        *,
+        unpenalized: Names = (),
+        penalize: Names = (),
+        penalty_factor: Mapping[str, float] | None = None,
+        weights: Any = None,
+        standardize: bool = True,
+        missing: str = "drop",
+    ) -> None:
+        formula, table, names = as_formula_and_table(endog, exog, groups, exog_re)
+        design, recipe = _specify(
+            formula, table, unpenalized, penalize, penalty_factor, weights, standardize, missing
+        )
+        self._adopt(design, replace(recipe, array_names=names))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        unpenalized: Names = (),
+        penalize: Names = (),
+        penalty_factor: Mapping[str, float] | None = None,
+        weights: Any = None,
+        standardize: bool = True,
+        missing: str = "drop",
+    ) -> Self:
+        """The same as `lmm`."""
+        design, recipe = _specify(
+            formula, data, unpenalized, penalize, penalty_factor, weights, standardize, missing
+        )
+        return cls.__new__(cls)._adopt(design, recipe)
+
+    def _adopt(
+        self,
+        design: Design,
+        recipe: Recipe,
+        reported: np.ndarray | None = None,
+        family: CovarianceFamily | None = None,
+    ) -> Self:
+        self._design, self._recipe = design, recipe
+        self._reported = np.arange(len(design.names)) if reported is None else reported
+        self._family = family or CovarianceFamily(design.factors, design.weights)
+        return self
+
+    def _restricted_to(self, columns: np.ndarray) -> Self:
+        """The model of these columns alone; its results list no others."""
+        factors = np.full(len(self._design.names), np.inf)
+        factors[columns] = self._design.penalty_factor[columns]
+        design = replace(self._design, penalty_factor=factors)
+        return object.__new__(type(self))._adopt(
+            design, self._recipe, np.sort(columns), self._family
+        )
+
+    @property
+    def formula(self) -> str:
+        """The formula as given."""
+        return self._recipe.formula
+
+    @property
+    def endog_names(self) -> str:
+        """The response's name."""
+        return self._recipe.response
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the fixed columns."""
+        return [self._design.names[j] for j in self._reported.tolist()]
+
+    def __repr__(self) -> str:
+        groups = "".join(f", {f.n_levels} levels of {f.name}" for f in self._design.factors)
+        size = f"{self._design.n_rows} rows, {len(self._reported)} fixed columns"
+        return f"<PenalizedLMM of {self.endog_names}: {size}{groups}>"
+
+    def fit(
+        self,
+        lam: float | Sequence[float] | np.ndarray | None = None,
+        *,
+        penalty: str | Penalty = "lasso",
+        adaptive: bool = False,
+        criterion: str | CV = "bic",
+        max_selected: int | None = None,
+        n_steps: int = 100,
+        reml: bool = False,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> PenalizedLMMResults:
+        """Find a stationary point of Q = ½ log|V| + ½ rᵀV⁻¹r + λ Σ wₖ|βₖ|.
+
+        Parameters
+        ----------
+        lam : float or sequence of float, optional
+            None traces the path and picks by `criterion`. A number fits there; 0 is ordinary
+            maximum likelihood. A sequence gives a path of those values, and picks among them.
+        penalty : {"lasso", "elasticnet", "scad", "mcp", "group"}, ElasticNet, SCAD or MCP
+            "group" lets all the columns of a term enter together.
+        adaptive : bool
+            Fit twice, the second time with weights 1/|β| from the first. The first stage is
+            always tuned by `criterion`; `lam` applies to the second.
+        criterion : {"bic", "aic", "ebic", "cv"} or CV
+            What picks the step.
+        max_selected : int, optional
+            Cut the path beyond this many selected columns. By default, half the residual
+            degrees of freedom, if the full model could interpolate the data.
+        n_steps : int
+            The number of grid points over four decades of μ = λσ².
+        reml : bool
+            With `lam=0`, use restricted maximum likelihood, as lme4 does by default.
+        n_jobs : int, optional
+            Parallel workers for cross-validation, as in joblib.
+        progress : bool
+            Show a bar if the work takes more than two seconds.
+        """
+        settings = Settings.checked(
+            lam=lam, penalty=penalty, criterion=criterion, adaptive=adaptive,
+            max_selected=max_selected, n_steps=n_steps, reml=reml, n_jobs=n_jobs, progress=progress,
+        )  # fmt: skip
+        fit, model = fit_design(self._design, settings, self._family), self
+        if fit.kind == "unpenalized" and len(fit.steps[0].columns) < len(self._reported):
+            model = self._restricted_to(fit.steps[0].columns)
+        return announced(model, fit)
+
+    def multisplit(
+        self,
+        *,
+        n_splits: int = 50,
+        penalty: str | Penalty = "lasso",
+        criterion: str | CV = "bic",
+        group: str | None = None,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """P-values that control the family-wise error, by repeatedly splitting the groups in two.
+
+        One half selects columns, and the other tests them without penalty.
+
+        Parameters
+        ----------
+        n_splits : int
+            The number of random splits.
+        penalty, criterion
+            How the first half selects, as in `fit`.
+        group : str, optional
+            The factor whose levels are split, as in `CV`.
+        seed : int
+            Fixes the splits.
+        n_jobs : int, optional
+            Parallel workers, as in joblib.
+        progress : bool
+            Show a bar if the work takes long.
+
+        Returns
+        -------
+        DataFrame
+            By penalised column: `pvalue_adj`, and the `frequency` of its selection.
+
+        Examples
+        --------
+        >>> model = pm.lmm("y ~ . + (1 | group)", pm.datasets.simulate("H2", seed=0))
+        >>> model.multisplit(n_splits=10).query("pvalue_adj < 0.05").index.tolist()
+        ['x2', 'x3', 'x4', 'x5']
+        """
+        settings = Settings.checked(lam=None, penalty=penalty, criterion=criterion)
+        return multisplit(
+            self._design, settings,
+            n_splits=n_splits, group=group, seed=seed, n_jobs=n_jobs, progress=progress,
+        )  # fmt: skip
+
+    def stability_selection(
+        self,
+        *,
+        n_subsamples: int = 100,
+        threshold: float = 0.75,
+        max_selected: int | None = None,
+        penalty: str | Penalty = "lasso",
+        group: str | None = None,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> StabilitySelection:
+        """How often each column is among the first to enter, over random halves of the groups.
+
+        Parameters
+        ----------
+        n_subsamples : int
+            The number of halves.
+        threshold : float
+            The frequency, above one half, from which a column counts as selected.
+        max_selected : int, optional
+            How many columns each half may select. By default, as many as keep the expected
+            number of false selections at one or less.
+        penalty
+            As in `fit`.
+        group : str, optional
+            The factor whose levels are sampled, as in `CV`.
+        seed : int
+            Fixes the subsamples.
+        n_jobs : int, optional
+            Parallel workers, as in joblib.
+        progress : bool
+            Show a bar if the work takes long.
+
+        Examples
+        --------
+        >>> model = pm.lmm("y ~ . + (1 | group)", pm.datasets.simulate("H2", seed=0))
+        >>> model.stability_selection(n_subsamples=20).selected
+        ['x2', 'x3', 'x4', 'x5']
+        """
+        settings = Settings.checked(
+            lam=None, penalty=penalty, criterion="bic", max_selected=max_selected
+        )
+        return stability_selection(
+            self._design, settings, n_subsamples=n_subsamples, threshold=threshold,
+            group=group, seed=seed, n_jobs=n_jobs, progress=progress,
+        )  # fmt: skip
+
+
+def _specify(
+    formula: str,
+    data: Any,
+    unpenalized: Names,
+    penalize: Names,
+    penalty_factor: Mapping[str, float] | None,
+    weights: Any,
+    standardize: bool,
+    missing: str,
+) -> tuple[Design, Recipe]:
+    design, recipe = build_design(
+        formula, data, weights=weights, missing=missing, namespace=caller_namespace()
+    )
+    with single_blas_thread(is_small(design.x)):
+        factors = penalty_factors(design, recipe.term_labels, unpenalized, penalize, penalty_factor)
+    return replace(design, penalty_factor=factors, standardize=bool(standardize)), recipe
+
+
+def lmm(
+    formula: str,
+    data: Any,
+    *,
+    unpenalized: Names = (),
+    penalize: Names = (),
+    penalty_factor: Mapping[str, float] | None = None,
+    weights: Any = None,
+    standardize: bool = True,
+    missing: str = "drop",
+) -> PenalizedLMM:
+    """A penalised linear mixed model from an lme4-style formula.
+
+    The intercept, and every fixed column that is also a random-effects column, is unpenalised.
+
+    Parameters
+    ----------
+    formula : str
+        Such as `"y ~ . + (1 + x | group)"`. A formula is code: its calls are evaluated.
+    data : DataFrame
+        From pandas, polars or pyarrow. It is never changed.
+    unpenalized, penalize : list of str
+        Columns or terms to add to the unpenalised set, or to take from it.
+    penalty_factor : dict, optional
+        Multipliers of λ by column or term: 0 frees a column, and infinity excludes it.
+    weights : str or array, optional
+        Precision weights, or their column's name: a row's residual variance is σ²/w.
+    standardize : bool
+        Penalise each coefficient times its column's standard deviation. Results are in the
+        data's units either way.
+    missing : {"drop", "raise"}
+        What to do about rows with a missing value in a column that the model uses.
+
+    Examples
+    --------
+    >>> data = pm.datasets.simulate("H1", seed=0)
+    >>> pm.lmm("y ~ . + (1 + x2 | group)", data)
+    <PenalizedLMM of y: 150 rows, 300 fixed columns, 25 levels of group>
+    """
+    return PenalizedLMM.from_formula(
+        formula, data, unpenalized=unpenalized, penalize=penalize, penalty_factor=penalty_factor,
+        weights=weights, standardize=standardize, missing=missing,
+    )  # fmt: skip

@@ -1,0 +1,1 @@
+"""Tables and plots. matplotlib and tabulate are imported on first use."""

@@ -1,0 +1,45 @@
+"""What all plots share: figures, colours and literal labels."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MAIN, ACCENT, MUTED = "#1f6fb2", "#c8451f", "#9aa0a6"
+
+
+def literal(name: Any, limit: int = 28) -> str:
+    """A name as text: matplotlib would read $...$ as mathematics."""
+    text = str(name)
+    return (text if len(text) <= limit else text[: limit - 1] + "…").replace("$", r"\$")
+
+
+def new_figure(width: float, height: float) -> "Figure":
+    """Known to pyplot, so that plt.show() works, yet shown only once in a notebook."""
+    import matplotlib.pyplot as plt
+
+    figure = plt.figure(figsize=(width, height), layout="constrained")
+    if "inline" in plt.get_backend():
+        _skip_at_end_of_cell_if_displayed(figure)
+    return figure
+
+
+def _skip_at_end_of_cell_if_displayed(figure: "Figure") -> None:
+    """The inline back end shows open figures after a cell, on top of the cell's own value."""
+    import matplotlib.pyplot as plt
+
+    def close_on_display() -> None:
+        plt.close(figure)
+
+    # IPython calls this hook when it displays the figure; None leaves the PNG to be shown.
+    vars(figure)["_repr_html_"] = close_on_display
+
+
+def panel(ax: "Axes | None", width: float = 6.4, height: float = 4.2) -> "tuple[Figure, Axes]":
+    if ax is None:
+        ax = new_figure(width, height).add_subplot()
+    figure: Any = ax.figure
+    while figure.figure is not figure:  # a subfigure
+        figure = figure.figure
+    return figure, ax

@@ -1,0 +1,188 @@
+"""The plots of a fit."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from penmixed.errors import InputError, require_count, suggestion
+from penmixed.report.canvas import ACCENT, MAIN, MUTED, literal, new_figure, panel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from penmixed.results import PenalizedLMMResults
+
+_MAX_NAMED_LEVELS = 40
+_MAX_DRAWN = 2_000
+
+
+def _path_axis(results: "PenalizedLMMResults", ax: "Axes") -> pd.DataFrame:
+    """μ falls to the right, with the model sizes along the top. Returns the path in that order."""
+    path = results.path.sort_values("mu", ascending=False, kind="stable")
+    mu = path["mu"].to_numpy()
+    if mu[-1] > 0:
+        ax.set_xscale("log")
+        if mu[0] < 20 * mu[-1]:
+            ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "2357" else "")
+        ax.xaxis.set_major_formatter("{x:g}")
+    if not ax.xaxis_inverted():
+        ax.invert_xaxis()
+    ax.set_xlabel("μ = λσ²")
+    where = np.log(mu) if mu[-1] > 0 else mu
+    ticks = [0]
+    for k in range(1, len(mu)):
+        if where[ticks[-1]] - where[k] > (where[0] - where[-1]) / 12:
+            ticks.append(k)
+    top = ax.secondary_xaxis("top")
+    top.set_xticks(mu[ticks], [str(size) for size in path["n_selected"].to_numpy()[ticks]])
+    top.minorticks_off()
+    top.set_xlabel("selected columns")
+    ax.axvline(results._step.mu, color=ACCENT, linestyle="--", linewidth=1)
+    return path
+
+
+def criterion_path(results: "PenalizedLMMResults", ax: "Axes | None") -> "Figure":
+    figure, ax = panel(ax)
+    path, name = _path_axis(results, ax), results._fit.criterion
+    ax.plot(path["mu"], path[name], "o-", color=MAIN, markersize=3, linewidth=1.2)
+    if name == "cv":
+        ax.errorbar(path["mu"], path["cv"], path["cv_se"], fmt="none", ecolor=MUTED, linewidth=0.8)
+        if path["cv"].max() > 10 * path["cv"].min() > 0:
+            ax.set_yscale("log")
+            ax.yaxis.set_major_formatter("{x:g}")
+    if len(failed := path[~path["converged"]]):
+        ax.plot(failed["mu"], failed[name], "x", color="black", label="not converged")
+    here = path.loc[results.step]
+    role = "chosen" if results.step == results._fit.chosen else f"step {results.step}"
+    label = f"{role}: λ = {results.lam:.4g}, {here['n_selected']} selected"
+    ax.plot(here["mu"], here[name], "o", color=ACCENT, markersize=8, label=label)
+    ax.set_ylabel("cross-validated mean squared error" if name == "cv" else name.upper())
+    ax.legend(framealpha=0.95)
+    return figure
+
+
+def coefficient_path(results: "PenalizedLMMResults", n_labels: int, ax: "Axes | None") -> "Figure":
+    require_count("n_labels", n_labels, 0)
+    figure, ax = panel(ax, width=7.2)
+    path, design = _path_axis(results, ax), results._design
+    steps = [results._fit.steps[k] for k in path.index]
+    columns = np.unique(np.concatenate([step.columns for step in steps]))
+    values = np.zeros((len(steps), len(columns)))
+    for row, step in zip(values, steps, strict=True):
+        row[np.searchsorted(columns, step.columns)] = step.coef * design.spread[step.columns]
+    shown = design.is_penalized[columns]
+    columns, values = columns[shown], values[:, shown]
+
+    here = np.abs(values[path.index.get_loc(results.step)])
+    ranking = np.lexsort([-np.abs(values).max(axis=0), -here])
+    # Only selected columns earn a name, unless there are none.
+    main = ranking[: min(n_labels, np.count_nonzero(here) or n_labels)]
+    ax.axhline(0, color="black", linewidth=0.6)
+    if len(rest := np.setdiff1d(ranking, main)):
+        ax.plot(path["mu"], values[:, rest], color=MUTED, linewidth=0.7, alpha=0.7)
+    marker = "o" if len(steps) < 10 else ""
+    lines = [ax.plot(path["mu"], values[:, j], linewidth=1.6, marker=marker)[0] for j in main]
+    low, high = ax.get_ylim()
+    heights = _spread_apart((values[-1, main] - low) / (high - low))
+    for j, line, height in zip(main, lines, heights, strict=True):
+        ax.annotate(
+            literal(design.names[columns[j]]),
+            xy=(path["mu"].iloc[-1], values[-1, j]),
+            xytext=(1.03, height),
+            textcoords="axes fraction",
+            color=line.get_color(),
+            fontsize="small",
+            va="center",
+            arrowprops={
+                "arrowstyle": "-",
+                "color": line.get_color(),
+                "lw": 0.5,
+                "relpos": (0, 0.5),
+            },
+        )
+    ax.set_ylabel("coefficient × standard deviation of its column")
+    return figure
+
+
+def _spread_apart(heights: np.ndarray) -> np.ndarray:
+    """Positions in [0, 1] near `heights`, a line of text apart."""
+    order, gap = heights.argsort(), min(0.055, 1 / max(len(heights), 1))
+    offsets = gap * np.arange(len(heights))
+    slack = heights[order] - offsets
+    pushed_up, pushed_down = np.maximum.accumulate(slack), np.minimum.accumulate(slack[::-1])[::-1]
+    placed = np.clip((pushed_up + pushed_down) / 2, 0.01, 0.99 - offsets.max(initial=0)) + offsets
+    return placed[order.argsort()]
+
+
+def caterpillars(
+    results: "PenalizedLMMResults", factor: str | None, quantile: float, ax: "Axes | None"
+) -> "Figure":
+    tables = results.ranef()
+    if not tables:
+        raise InputError("The model has no random effects to plot. Add a term such as (1 | group).")
+    if factor is not None and factor not in tables:
+        raise InputError(f"{factor!r} is not a grouping factor. {suggestion(str(factor), tables)}")
+    variances = dict(zip(tables, results._effects.covariance.conditional_variances(), strict=True))
+    names = list(tables) if factor is None else [factor]
+    panels = [(name, k) for name in names for k in range(tables[name].shape[1])]
+    if ax is not None and len(panels) > 1:
+        raise InputError(f"`ax` holds one panel, but this plot has {len(panels)}. Leave `ax` out.")
+    named = [len(tables[name]) for name in names if len(tables[name]) <= _MAX_NAMED_LEVELS]
+    height, n_columns = max(3.4, 1.2 + 0.15 * max(named, default=0)), min(len(panels), 3)
+    n_rows = math.ceil(len(panels) / n_columns)
+    figure = new_figure(1.4 + 3 * n_columns, height * n_rows) if ax is None else panel(ax)[0]
+    for position, (name, k) in enumerate(panels, 1):
+        table = tables[name]
+        # All of a factor's panels share the order of its first effect, as in lme4.
+        order = table.iloc[:, 0].to_numpy().argsort(kind="stable")
+        if len(order) > _MAX_NAMED_LEVELS:
+            order = table.iloc[:, k].to_numpy().argsort(kind="stable")
+        margins = quantile * np.sqrt(results.scale * variances[name][order, k])
+        target = ax or figure.add_subplot(n_rows, n_columns, position)
+        _caterpillar(target, table.iloc[order, k], margins, name)
+    return figure
+
+
+def _caterpillar(ax: "Axes", effects: pd.Series, margins: np.ndarray, factor: str) -> None:
+    ranks, few = _thinned(len(effects)), len(effects) <= _MAX_NAMED_LEVELS
+    values, margins = effects.to_numpy()[ranks], margins[ranks]
+    ax.hlines(ranks, values - margins, values + margins, color=MUTED, linewidth=1.2 if few else 0.4)
+    ax.plot(values, ranks, "o", color=MAIN, markersize=4 if few else 1.5)
+    ax.axvline(0, color="black", linewidth=0.6)
+    if few:
+        ax.set_yticks(ranks, [literal(level, 20) for level in effects.index], fontsize="small")
+    ax.set_ylabel(literal(factor) if few else f"{literal(factor)}, by rank")
+    ax.set_xlabel(literal(effects.name))
+
+
+def _thinned(count: int) -> np.ndarray:
+    """Ranks to draw: every one in the tails, and an even sample between."""
+    ranks = np.arange(count)
+    return ranks[(np.minimum(ranks, ranks[::-1]) < 100) | (ranks % (1 + count // _MAX_DRAWN) == 0)]
+
+
+def diagnostics(results: "PenalizedLMMResults") -> "Figure":
+    from scipy.special import ndtri
+
+    scaled = results.resid.to_numpy() * np.sqrt(results._design.weights / results.scale)
+    figure, n = new_figure(8.6, 3.9), len(scaled)
+    left, right = figure.add_subplot(1, 2, 1), figure.add_subplot(1, 2, 2)
+    size, opacity = (4, 0.7) if n <= _MAX_DRAWN else (1.5, 0.25)
+    left.plot(
+        results.fittedvalues.to_numpy(), scaled, "o",
+        color=MAIN, markersize=size, alpha=opacity, markeredgewidth=0, rasterized=n > _MAX_DRAWN,
+    )  # fmt: skip
+    left.axhline(0, color="black", linewidth=0.6)
+    left.set(xlabel="fitted value", ylabel="residual / σ", title="Residuals")
+
+    ranks = _thinned(n)
+    normal = ndtri((ranks + 0.5) / n)
+    right.plot(normal, np.sort(scaled)[ranks], "o", color=MAIN, markersize=4, markeredgewidth=0)
+    first, third = np.quantile(scaled, [0.25, 0.75])
+    line = (first + third) / 2 + normal[[0, -1]] * (third - first) / (2 * ndtri(0.75))
+    right.plot(normal[[0, -1]], line, color=ACCENT, linewidth=1)
+    right.set(xlabel="normal quantile", ylabel="residual / σ", title="Normal QQ plot")
+    return figure

@@ -1,0 +1,1 @@
+"""Choosing a step of the path: information criteria and cross-validation."""

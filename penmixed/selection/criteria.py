@@ -1,0 +1,30 @@
+"""Information criteria."""
+
+import math
+
+import numpy as np
+
+from penmixed.covariance.structures import make_structure
+from penmixed.design import Design
+
+CRITERIA = ("bic", "aic", "ebic", "cv")
+
+
+class Criteria:
+    """Degrees of freedom are the non-zero coefficients, the variance parameters and σ²."""
+
+    def __init__(self, design: Design) -> None:
+        self._log_n = math.log(design.n_rows)
+        self.n_candidates = int(np.count_nonzero(design.is_penalized))
+        terms = [term for factor in design.factors for term in factor.terms]
+        self._n_variances = 1 + sum(make_structure(*term).n_parameters for term in terms)
+
+    def df(self, n_coef: int) -> int:
+        return n_coef + self._n_variances
+
+    def value(self, name: str, llf: float, n_coef: int, n_selected: int) -> float:
+        value = -2 * llf + (2 if name == "aic" else self._log_n) * self.df(n_coef)
+        if name == "ebic":
+            p, k = self.n_candidates, n_selected
+            value += 2 * (math.lgamma(p + 1) - math.lgamma(k + 1) - math.lgamma(p - k + 1))
+        return value

@@ -1,0 +1,146 @@
+"""Cross-validation along a path."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from penmixed.design import Design
+from penmixed.effects import Effects, contribution
+from penmixed.errors import InputError, require_choice, require_count
+from penmixed.parallel import run_tasks
+from penmixed.prepare import Prepared, Step
+from penmixed.selection.units import resampling_units, shuffled
+from penmixed.solver.path import PathTracer
+from penmixed.solver.penalties import Penalty
+
+
+@dataclass(frozen=True)
+class CV:
+    """Settings for choosing λ by cross-validation, as `fit(criterion=pm.CV(...))`.
+
+    The score is the weighted mean squared error of the held-out rows. Each fold is standardised
+    and fitted afresh, variance components included.
+
+    Parameters
+    ----------
+    folds : int
+        The number of folds, or of groups if they are fewer.
+    seed : int
+        Fixes the assignment to folds.
+    one_se : bool
+        Take the sparsest model within one standard error of the best.
+    holdout : {"groups", "rows"}
+        Whole groups measure prediction for new groups. Rows within groups are scored with the
+        predicted random effects, and measure prediction for known groups.
+    group : str, optional
+        The factor whose levels are the groups. By default the formula's first, or the outermost
+        one in which that is nested.
+
+    Examples
+    --------
+    >>> model = pm.lmm("y ~ . + (1 | group)", pm.datasets.simulate("H2", seed=0))
+    >>> model.fit(criterion=pm.CV(folds=5, one_se=True)).selected
+    ['x2', 'x3', 'x4', 'x5']
+    """
+
+    folds: int = 10
+    _: KW_ONLY
+    seed: int = 0
+    one_se: bool = False
+    holdout: str = "groups"
+    group: str | None = None
+
+    def __post_init__(self) -> None:
+        require_count("folds", self.folds, 2)
+        require_count("seed", self.seed, 0)
+        require_choice("holdout", self.holdout, ["groups", "rows"])
+
+
+class Scores(NamedTuple):
+    mean: np.ndarray
+    se: np.ndarray
+    chosen: int
+    description: str
+    converged: bool
+
+
+def assign_folds(design: Design, cv: CV) -> tuple[np.ndarray, str]:
+    units, noun = resampling_units(design, cv.group)
+    rng = np.random.default_rng(cv.seed)
+    units = shuffled(units, rng)
+    if cv.holdout == "rows" and design.factors:
+        # Dealing out each group's rows in turn keeps every group in the training sets.
+        units = np.lexsort([rng.random(len(units)), units]).argsort()
+        noun = f"rows within {noun}"
+    elif units.max() < 2:
+        raise InputError(
+            f"Holding out whole {noun} needs at least three of them. Use "
+            'pm.CV(holdout="rows"), or criterion="bic".'
+        )
+    folds = units % cv.folds
+    rule = ", one-SE rule" if cv.one_se else ""
+    return folds, f"{folds.max() + 1}-fold CV over {noun}{rule}"
+
+
+def cross_validate(
+    design: Design,
+    penalty: Penalty,
+    stages: list[np.ndarray],
+    cv: CV,
+    *,
+    n_jobs: int | None,
+    progress: bool,
+) -> Scores:
+    """Score the values of μ in the last stage; an earlier stage ends at its chosen μ."""
+    folds, description = assign_folds(design, cv)
+    outcomes = run_tasks(
+        partial(_fold_errors, design, penalty, stages),
+        [folds == fold for fold in range(folds.max() + 1)],
+        n_jobs=n_jobs,
+        label="Cross-validation",
+        progress=progress,
+    )
+    errors, sizes = np.array([errors for errors, _ in outcomes]), np.bincount(folds, design.weights)
+    mean = np.average(errors, axis=0, weights=sizes)
+    se = np.sqrt(np.average((errors - mean) ** 2, axis=0, weights=sizes) / (len(sizes) - 1))
+    chosen = int(np.argmin(mean))
+    if cv.one_se:
+        chosen = int(np.argmax(np.where(mean <= mean[chosen] + se[chosen], stages[-1], -1)))
+    return Scores(mean, se, chosen, description, all(converged for _, converged in outcomes))
+
+
+def _fold_errors(
+    design: Design, penalty: Penalty, stages: list[np.ndarray], held_out: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    kept, test = np.flatnonzero(~held_out), np.flatnonzero(held_out)
+    train = design.take(kept)
+    # μ weighs the penalty against a sum over rows, so it shrinks with their number.
+    share = train.weights.sum() / design.weights.sum()
+    prepared = Prepared(train, penalty)
+    steps = _steps_at(prepared, share * stages[0])
+    for mus in stages[1:]:
+        prepared = prepared.adapted(steps[-1])
+        steps = _steps_at(prepared, share * mus)
+
+    levels = []
+    for whole, part in zip(design.factors, train.factors, strict=True):
+        renumbered = np.full(whole.n_levels, -1)
+        renumbered[whole.codes[kept]] = part.codes
+        levels.append(renumbered[whole.codes[test]])
+    errors = np.empty(len(steps))
+    for k, step in enumerate(steps):
+        error = (design.y - design.linear_predictor(step.columns, step.coef))[test]
+        if any((known >= 0).any() for known in levels):
+            by_factor = Effects(train, prepared.problem.family, step).by_factor
+            for effects, known, factor in zip(by_factor, levels, design.factors, strict=True):
+                error -= contribution(effects, known, factor.values[test])
+        errors[k] = np.average(error**2, weights=design.weights[test])
+    return errors, all(step.converged for step in steps)
+
+
+def _steps_at(prepared: Prepared, mus: np.ndarray) -> list[Step]:
+    order = np.argsort(-mus, kind="stable")
+    steps = [prepared.step(p) for p in PathTracer(prepared.problem).follow(mus[order].tolist())]
+    return [steps[k] for k in order.argsort()]
