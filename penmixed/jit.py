@@ -13,6 +13,8 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "nogil": True,
     "no_cfunc_wrapper": True,
+    # Kernels never allocate. Without reference counting they compile and run faster.
+    "_nrt": False,
 }
 
 

@@ -119,7 +119,9 @@ class CovarianceFamily:
 
     def sum_by_effect(self, column: np.ndarray) -> np.ndarray:
         """ZᵀWx: all that `Covariance.gram` needs of a column, beyond products under W."""
-        return kernels.sum_by_effect(self.layout, self.z, self.weights, column)
+        out, layout = np.zeros(self.n_effects), self.layout
+        kernels.sum_by_effect(layout.cell, layout.effects, self.z, self.weights, column, out)
+        return out
 
     def rank_bound(self) -> int:
         """An upper bound on the rank of Z."""

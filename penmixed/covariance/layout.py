@@ -96,9 +96,10 @@ def make_layout(ordered: Sequence[Grouping], n_chain: int, n_rows: int) -> Layou
     columns[:, 2] = np.concatenate([starts, len(entries) + tail])
     blocks = [(sizes[k], g.n_levels, widths[k], g.width) for k, g in enumerate(ordered)]
     return Layout(
-        cell,
+        # Unsigned, so that the kernels skip the test for a negative index.
+        cell.view(np.uint64),
         effects,
-        slots,
+        slots.view(np.uint64),
         columns,
         np.concatenate([entry_rows, n_sparse + tail]),
         np.array(blocks, dtype=np.int64).reshape(-1, 4),

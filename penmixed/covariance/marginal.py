@@ -26,13 +26,14 @@ class Covariance:
     def __init__(self, family: CovarianceFamily, theta: Theta) -> None:
         self.family, self.theta = family, theta
         deviations = np.sqrt(theta.variances + _VANISHING_VARIANCE)
-        self._root = np.multiply(theta.axes, deviations, order="C")
-        self._dual_root = np.divide(theta.axes, deviations, order="C")
-        layout = family.layout
-        self._n_dense = family.n_effects - layout.n_sparse
-        self._factor = np.zeros(len(layout.rows) + self._n_dense * (self._n_dense - 1))
-        self.logdet = kernels.factorize(layout, family.z, family.weights, self._root, self._factor)
-        self.logdet -= family.logdet_weights
+        self._root, self._dual_root = theta.axes * deviations, theta.axes / deviations
+        self._scaled = family.z.dot(self._root)
+        cell, _, slots, columns, rows, _, n_sparse = family.layout
+        self._n_dense = family.n_effects - n_sparse
+        self._factor = np.zeros(len(rows) + self._n_dense * (self._n_dense - 1))
+        self.logdet = -family.logdet_weights + kernels.factorize(
+            cell, slots, columns, rows, n_sparse, self._scaled, family.weights, self._factor
+        )
         if self._n_dense:
             tail, failed = lapack.dpotrf(self._tail(self._factor), lower=1, overwrite_a=1)
             self.logdet += math.nan if failed else 2 * float(np.log(tail.diagonal()).sum())
@@ -46,46 +47,46 @@ class Covariance:
             tail = self._tail(inverse)
             tail[:] = self._tail(self._factor)
             lapack.dpotri(tail, lower=1, overwrite_c=1)
-        kernels.invert(self.family.layout, self._factor, inverse)
+        layout = self.family.layout
+        kernels.invert(layout.columns, layout.rows, layout.n_sparse, self._factor, inverse)
         return inverse
 
     def gram(self, products: np.ndarray, sums: np.ndarray) -> np.ndarray:
         """XᵀH⁻¹X from XᵀWX and ZᵀWX, by Woodbury's identity."""
-        layout = self.family.layout
+        _, _, _, columns, rows, blocks, _ = self.family.layout
         explained = np.zeros(sums.shape)
-        kernels.mix(layout.blocks, self._root, sums, explained)
-        kernels.forward(layout.columns, layout.rows, self._factor, explained)
+        kernels.whiten(blocks, columns, rows, self._root, self._factor, sums, explained)
         return products - explained.T.dot(explained)
 
-    def solve(self, residual: np.ndarray) -> Solution:
-        family = self.family
-        solved, spherical = np.empty(len(residual)), np.zeros(family.n_effects)
+    def solve(self, x: np.ndarray) -> Solution:
+        cell, effects, _, columns, rows, _, _ = self.family.layout
+        scaled, weights = self._scaled, self.family.weights
+        solved, spherical = np.empty(len(x)), np.zeros(len(columns))
+        kernels.sum_by_effect(cell, effects, scaled, weights, x, spherical)
         quadratic = kernels.solve(
-            family.layout, family.z, family.weights, self._root, self._factor,
-            residual, solved, spherical,
-        )  # fmt: skip
+            cell, effects, columns, rows, scaled, weights, self._factor, x, spherical, solved
+        )
         return Solution(solved, spherical, quadratic)
 
     def traces(self) -> np.ndarray:
         """The gradient of log|H|."""
-        family = self.family
+        family, layout = self.family, self.family.layout
         out = np.zeros(family.n_parameters)
         kernels.traces(
-            family.layout, family.z, family.weights, self._root, self._dual_root,
-            family.entries, self._inverse(), out,
+            layout.cell, layout.slots, family.z, self._scaled, family.weights, self._dual_root,
+            family.entries, self._inverse(), np.zeros(self._root.shape), out,
         )  # fmt: skip
         return out
 
     def sensitivity(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         """Minus the gradient of rᵀH⁻¹r, and half its Hessian."""
-        family, count = self.family, self.family.n_parameters
-        slopes, products = np.zeros(count), np.zeros((count, count))
-        sums = np.zeros((family.n_effects, count))
+        family, layout, count = self.family, self.family.layout, self.family.n_parameters
+        dual = solution.spherical.take(layout.effects).dot(self._dual_root.T)
+        v, sums = np.zeros((len(family.z), count)), np.zeros((family.n_effects, count))
         kernels.directions(
-            family.layout, family.z, family.weights, self._dual_root, family.entries,
-            solution.spherical, solution.solved, slopes, products, sums,
-        )  # fmt: skip
-        return slopes, self.gram(products, sums)
+            layout.cell, layout.effects, family.z, family.weights, family.entries, dual, v, sums
+        )
+        return solution.solved.dot(v), self.gram((v.T * family.weights).dot(v), sums)
 
     def random_effects(self, solution: Solution) -> list[np.ndarray]:
         """Conditional means in the data's units: levels × effects for each factor."""

@@ -19,7 +19,8 @@ class Diagonal:
         self.pattern = self._pattern()
         self.n_parameters = int(self.pattern.max()) + 1
         self._on_diagonal = self.pattern.diagonal().copy()
-        self._axes = np.eye(size)
+        self._axes, self._basis = np.eye(size), np.eye(self.n_parameters)
+        self._walls = np.arange(self.n_parameters)
 
     def _pattern(self) -> np.ndarray:
         """Which parameter each entry of Ψ equals; -1 for a structural zero."""
@@ -42,8 +43,7 @@ class Diagonal:
         Returns the basis, and `wall` and `room`: a move x along coordinate i meets the boundary's
         extra curvature max(gradient[wall[i]], 0) / room[i].
         """
-        count = self.n_parameters
-        return self._axes[:count, :count], self._on_diagonal[:count], 2 * theta
+        return self._basis, self._walls, theta + theta
 
 
 class Homogeneous(Diagonal):
@@ -73,7 +73,7 @@ class Unstructured(Diagonal):
 
     def project(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         variances, axes, _ = lapack.dsyev(theta[self.pattern])
-        variances, axes = variances[::-1], axes[:, ::-1]
+        variances, axes = variances[::-1].copy(), axes[:, ::-1].copy()
         floor = _RANK_TOLERANCE * abs(variances[0])
         if variances[-1] <= floor:
             variances = np.where(variances > floor, variances, 0.0)
@@ -93,7 +93,7 @@ class Unstructured(Diagonal):
         left, right = axes[i], axes[j]
         basis = (left[:, i] * right[:, j] + left[:, j] * right[:, i]) * (self._copies / 2)
         # A covariance x between axes j < i forces a variance of x²/variances[j] on axis i.
-        return basis, self._on_diagonal[i], 2 * variances[j] / self._copies**2
+        return np.ascontiguousarray(basis), self._on_diagonal[i], 2 * variances[j] / self._copies**2
 
 
 STRUCTURES: dict[str, type[Diagonal]] = {

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -99,9 +100,16 @@ class Table:
             return set()
         return {name for name, dtype in zip(self.names, dtypes, strict=True) if id(dtype) in odd}
 
+    def _array(self, name: str) -> Any:
+        # The public route builds a Series, which takes twenty times as long.
+        if hasattr(self._frame, "_get_column_array"):
+            return self._frame._get_column_array(self.positions[name])
+        return self._frame.iloc[:, self.positions[name]].array
+
     def labels(self, name: str) -> pd.Series:
         """The column unconverted, since floats would merge large integer labels."""
-        return self._frame.iloc[:, self.positions[name]].reset_index(drop=True)
+        values = self._array(name)
+        return pd.Series(values, dtype=values.dtype, copy=True)
 
     def column(self, name: str) -> Column:
         if name not in self._columns:
@@ -110,12 +118,17 @@ class Table:
 
     def copy_plain(self, names: Sequence[str], rows: np.ndarray, out: np.ndarray) -> None:
         """Write the rows of plain columns to `out`, one column per row, with no other copy."""
-        frame, subset = self._frame, len(rows) < self.n_rows
-        # The public routes build an object per column, and take ten times as long on the
-        # one-block-per-column frames of read_csv.
-        array_at = getattr(frame, "_get_column_array", lambda k: frame.iloc[:, k].array)
+        subset, first = len(rows) < self.n_rows, self.positions[names[0]]
+        n_blocks = getattr(getattr(self._frame, "_mgr", None), "nblocks", len(names))
+        # A slice is quicker for many short columns, unless each has its own block, as read_csv's do.
+        if self.n_rows < 2_000 and 50 * n_blocks < len(names) and not subset:
+            block = self._frame.iloc[:, first : first + len(names)]
+            if self.names[first : first + len(names)] == names:
+                with suppress(TypeError, ValueError):  # a nullable column with missing values
+                    out[:] = block.to_numpy().T
+                    return
         for k, name in enumerate(names):
-            values = array_at(self.positions[name])
+            values = self._array(name)
             if not isinstance(values, np.ndarray):
                 values = values.to_numpy(dtype=float, na_value=np.nan)
             out[k] = values[rows] if subset else values

@@ -135,7 +135,7 @@ def _for_code(table: Table, name: str, code: str) -> pd.Series:
     labels, column = table.labels(name), table.column(name)
     is_logic = labels.dtype.kind == "b" and any(operator in code for operator in "|&~")
     is_factor = code.startswith(tuple(f"{function}(" for function in CATEGORICAL_FUNCTIONS))
-    return labels if is_logic or is_factor else column.values
+    return labels if is_logic or is_factor else column.values.copy()
 
 
 def _series(raw: Any, label: str, n_rows: int) -> pd.Series:

@@ -43,16 +43,18 @@ def descend(
     pieces: np.ndarray,
     tolerance: float,
     max_sweeps: int,
+    work: np.ndarray,
+    numbers: np.ndarray,
 ) -> tuple[float, bool]:
     """Coordinate descent with Newton steps; returns the penalty and whether KKT holds.
 
     With τ = μ·threshold and c = curvature, the penalty's derivative at t = |β| is aτ + bct on
-    the piece (a, b, end) that reaches up to t = end·τ/c.
+    the piece (a, b, end) that reaches up to t = end·τ/c. The zeroed scratch arrays are as wide
+    as `gram`: `work` has four more rows, and `numbers` has two.
     """
     size, count = len(gram), len(columns)
     start = size - count
-    slope, piece = np.zeros(size), np.zeros(size, np.int64)
-    taus, bends = np.zeros(size), np.zeros(size)
+    slope, taus, bends, piece = work[size], work[size + 1], work[size + 2], numbers[0]
     concavity = 0.0
     for k in range(len(pieces)):
         concavity = max(concavity, -pieces[k, 1])
@@ -89,7 +91,7 @@ def descend(
         patience -= 1
         if patience <= 0 and (not reshaped or patience < -8):
             # A factorisation costs about as much as this many sweeps.
-            patience = _newton_step(gram, coef, start, slope, piece, taus, bends, pieces) // 16
+            patience = _newton_step(gram, coef, start, pieces, work, numbers) // 16
 
         worst = magnitude = penalty = 0.0
         for j in range(start, size):
@@ -117,19 +119,18 @@ def _newton_step(
     gram: np.ndarray,
     coef: np.ndarray,
     start: int,
-    slope: np.ndarray,
-    piece: np.ndarray,
-    taus: np.ndarray,
-    bends: np.ndarray,
     pieces: np.ndarray,
+    factor: np.ndarray,
+    numbers: np.ndarray,
 ) -> int:
     """Move the non-zero coefficients to their optimum, or until one leaves its piece."""
-    active, count = np.zeros(len(gram), np.int64), 0
+    size, count = len(gram), 0
+    slope, taus, bends, step = factor[size], factor[size + 1], factor[size + 2], factor[size + 3]
+    piece, active = numbers[0], numbers[1]
     for j in range(start, len(gram)):
         if coef[j] != 0.0:
             active[count] = j
             count += 1
-    factor, step = np.empty((count, count)), np.empty(count)
     for a in range(count):
         j = active[a]
         bend = pieces[piece[j], 1] * bends[j]
@@ -176,18 +177,15 @@ def _newton_step(
 @kernel
 def descend_groups(
     gram: np.ndarray,
-    linear: np.ndarray,
+    slope: np.ndarray,
     coef: np.ndarray,
+    pull: np.ndarray,
     bounds: np.ndarray,
     mu: float,
     tolerance: float,
     max_sweeps: int,
 ) -> bool:
-    """Block descent on ½βᵀGβ − linearᵀβ + μΣ‖β_g‖, where each group's block of G is diagonal."""
-    slope, pull = linear.copy(), np.zeros(len(coef))
-    for j in range(len(coef)):
-        for i in range(len(coef)):
-            slope[i] -= gram[j, i] * coef[j]
+    """Block descent under μΣ‖β_g‖, where each group's block of `gram` is diagonal."""
     for _ in range(max_sweeps):
         moved = magnitude = 0.0
         for g in range(len(bounds) - 1):

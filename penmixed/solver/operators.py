@@ -75,9 +75,11 @@ class SeparableOperator(Operator):
         sweeps: int,
     ) -> tuple[float, bool]:
         pieces = self._pieces * [1, mu, 1] if self._ridge else self._pieces
+        work, numbers = np.zeros((len(gram) + 4, len(gram))), np.zeros((2, len(gram)), np.int64)
         return kernels.descend(
-            gram, coef, columns, self.weights, self._curvatures, mu, pieces, tolerance, sweeps
-        )
+            gram, coef, columns, self.weights, self._curvatures, mu, pieces, tolerance, sweeps,
+            work, numbers,
+        )  # fmt: skip
 
 
 class GroupOperator(Operator):
@@ -115,7 +117,8 @@ class GroupOperator(Operator):
             block[span] = rotation.T @ block[span]
             block[:, span] = block[:, span] @ rotation
             linear[span], scaled[span] = linear[span] @ rotation, scaled[span] @ rotation
-        optimal = kernels.descend_groups(block, linear, scaled, bounds, mu, tolerance, sweeps)
+        slope, pull = linear - block @ scaled, np.empty(len(scaled))
+        optimal = kernels.descend_groups(block, slope, scaled, pull, bounds, mu, tolerance, sweeps)
         for span, rotation in zip(spans, rotations, strict=True):
             scaled[span] = rotation @ scaled[span]
         coef[start:] = scaled / weights

@@ -10,7 +10,6 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from penmixed.covariance.family import Theta
 from penmixed.errors import InputError
 from penmixed.progress import Progress
 from penmixed.solver.point import PointSolver
@@ -27,6 +26,23 @@ class Path(NamedTuple):
     points: list[Point]
     ending: Ending
     beyond: Point | None = None  # the first point past the cut
+
+
+class _Trend:
+    """Extrapolates an evenly spaced sequence by as many backward differences as keep shrinking."""
+
+    def __init__(self, first: np.ndarray) -> None:
+        self._differences, self.forecast = [first], first
+
+    def extend(self, value: np.ndarray) -> None:
+        differences, bound = [value], 0.1 * value.dot(value)
+        self.forecast = value
+        for earlier in self._differences[:5]:
+            differences.append(change := differences[-1] - earlier)
+            if (size := change.dot(change)) >= bound:
+                break
+            self.forecast, bound = self.forecast + change, size
+        self._differences = differences
 
 
 class PathTracer:
@@ -60,24 +76,21 @@ class PathTracer:
     def follow(self, mus: Iterable[float]) -> Iterator[Point]:
         """Points at falling μ. Extrapolation predicts θ and the columns about to enter."""
         solver, before, last = self._solver, self.null, self.null
-        earlier_scores = solver.scores
+        earlier_scores, trend = solver.scores, _Trend(self.null.theta.values)
         for mu in mus:
             if mu >= self.null.mu:
                 yield self.null._replace(mu=mu)
                 continue
-            stride = 0.0 if before is last else min((last.mu - mu) / (before.mu - last.mu), 1.0)
+            stride = min((last.mu - mu) / (before.mu - last.mu), 1.0) if before.mu > last.mu else 0
             expected = solver.scores + stride * (solver.scores - earlier_scores)
             earlier_scores = solver.scores
             solver.working.dismiss(expected[solver.working.columns] < 0.9 * mu)
             solver.admit_above(expected, 0.96 * mu)
-            before, last = last, solver.solve(mu, self._predict(before.theta, last.theta, stride))
+            if not math.isclose(mu * before.mu, last.mu**2):
+                trend = _Trend(last.theta.values)
+            before, last = last, solver.solve(mu, self.problem.family.project(trend.forecast))
+            trend.extend(last.theta.values)
             yield last
-
-    def _predict(self, before: Theta, last: Theta, stride: float) -> Theta:
-        change = last.values - before.values
-        if change.dot(change) > 0.1 * last.values.dot(last.values):
-            return last
-        return self.problem.family.project(last.values + stride * change)
 
     def solve_from(self, start: Point, mu: float) -> Point:
         self._solver.working.assign(start.columns, start.coef)

@@ -56,9 +56,9 @@ class PointSolver:
         current, converged, collapsed = self._evaluate(mu, theta), False, False
         for _ in range(MAX_ITERATIONS):
             step, residual = self._step.direction(
-                current.theta, current.gradient, current.information
+                current.theta, current.gradient, current.information, THETA_TOLERANCE
             )
-            if residual > THETA_TOLERANCE:
+            if step is not None:
                 collapsed = self._has_collapsed(current)
                 moved = None if collapsed else self._search(mu, current, step)
                 if moved is not None:

@@ -25,9 +25,10 @@ class WorkingSet:
         self.outside = np.isfinite(problem.operator.weights)
 
     def residual(self) -> np.ndarray:
-        total = self.coef[: self.start].dot(self._head)
-        add_columns(self._problem.columns, self.columns, self.coef[self.start :], total)
-        return np.negative(total, out=total)
+        coef = -self.coef
+        total = coef[: self.start].dot(self._head)
+        add_columns(self._problem.columns, self.columns, coef[self.start :], total)
+        return total
 
     def admit(self, newcomers: np.ndarray) -> None:
         """Add columns at zero, but never the duplicate of a member.
