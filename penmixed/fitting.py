@@ -12,7 +12,7 @@ from penmixed.errors import InputError, require_choice, require_count
 from penmixed.parallel import check_n_jobs, is_small, single_blas_thread
 from penmixed.prepare import Prepared, Step
 from penmixed.progress import Progress
-from penmixed.selection.criteria import CRITERIA, Criteria
+from penmixed.selection.criteria import CRITERIA, Criteria, first_minimum
 from penmixed.selection.cross_validation import CV, Scores, cross_validate
 from penmixed.solver.crossing import point_at
 from penmixed.solver.path import PathTracer
@@ -148,11 +148,11 @@ def _fit_stage(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fi
             for lam in lams.tolist()
         ]
     values = [criteria.value(name, s.llf, len(s.columns), s.n_selected) for s in steps]
-    chosen = int(np.argmin(values))
+    chosen = first_minimum(np.array(values), 1e-7)
     ending: str = path.ending if lams is None else "complete"
     if ending == "cut" and name != "cv":
         beyond, ends_on_best = path.beyond, 0 < chosen == len(steps) - 1
-        if beyond and score(beyond) < values[chosen]:
+        if beyond and score(beyond) < values[chosen] - 1e-7:
             ending = "falling"
         elif ends_on_best and beyond and not beyond.collapsed and settings.max_selected is None:
             # The default cut is not a hard limit, and this step shows that the criterion rises.

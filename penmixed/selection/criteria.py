@@ -28,3 +28,8 @@ class Criteria:
             p, k = self.n_candidates, n_selected
             value += 2 * (math.lgamma(p + 1) - math.lgamma(k + 1) - math.lgamma(p - k + 1))
         return value
+
+
+def first_minimum(values: np.ndarray, tolerance: float) -> int:
+    """Concave penalties give the same fit over many steps; rounding must not pick among them."""
+    return int(np.argmax(values <= values.min() + tolerance))

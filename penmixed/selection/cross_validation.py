@@ -11,6 +11,7 @@ from penmixed.effects import Effects, contribution
 from penmixed.errors import InputError, require_choice, require_count
 from penmixed.parallel import run_tasks
 from penmixed.prepare import Prepared, Step
+from penmixed.selection.criteria import first_minimum
 from penmixed.selection.units import resampling_units, shuffled
 from penmixed.solver.path import PathTracer
 from penmixed.solver.penalties import Penalty
@@ -105,7 +106,7 @@ def cross_validate(
     errors, sizes = np.array([errors for errors, _ in outcomes]), np.bincount(folds, design.weights)
     mean = np.average(errors, axis=0, weights=sizes)
     se = np.sqrt(np.average((errors - mean) ** 2, axis=0, weights=sizes) / (len(sizes) - 1))
-    chosen = int(np.argmin(mean))
+    chosen = first_minimum(mean, 1e-9 * mean.min())
     if cv.one_se:
         chosen = int(np.argmax(np.where(mean <= mean[chosen] + se[chosen], stages[-1], -1)))
     return Scores(mean, se, chosen, description, all(converged for _, converged in outcomes))
