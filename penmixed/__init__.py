@@ -1,11 +1,17 @@
 """Penalised linear mixed-effects models for grouped, high-dimensional data."""
 
-from penmixed import datasets
+from penmixed import datasets, storage
 from penmixed.errors import ConvergenceWarning, InputError, PenmixedWarning
+from penmixed.inference.stability import StabilitySelection
 from penmixed.model import PenalizedLMM, lmm
 from penmixed.results import PenalizedLMMResults
+from penmixed.report.summary import Summary
+from penmixed.screening.outcome import Screening
+from penmixed.screening.procedure import screen_random_effects
 from penmixed.selection.cross_validation import CV
 from penmixed.solver.penalties import MCP, SCAD, ElasticNet
+
+storage.register()
 
 __version__ = "0.1.0"
 
@@ -19,6 +25,10 @@ __all__ = [
     "PenalizedLMM",
     "PenalizedLMMResults",
     "PenmixedWarning",
+    "Screening",
+    "StabilitySelection",
+    "Summary",
     "datasets",
     "lmm",
+    "screen_random_effects",
 ]

@@ -39,7 +39,7 @@ def fetch_riboflavin() -> pd.DataFrame:
                 raise OSError(f"{original} has the wrong SHA-256 hash. Replace it from {_URL}.")
             return _tidy(original)
         if (tidy := original.with_suffix(".csv.gz")).is_file():
-            return pd.read_csv(tidy, dtype={"group": str})
+            return pd.read_csv(tidy)
     return _tidy(_download())
 
 
@@ -70,10 +70,12 @@ def _tidy(path: Path) -> pd.DataFrame:
         import rdata
     except ImportError as error:
         raise _missing_extra(error) from error
-    content = rdata.read_rda(path, constructor_dict={}, default_encoding="ascii")["riboflavin"]
+    # R's data frame with a matrix in one column has no pandas equivalent: take the bare list.
+    bare = dict.fromkeys(["AsIs", "data.frame"], lambda value, _: value)
+    content = rdata.read_rda(path, constructor_dict=bare, default_encoding="ascii")["riboflavin"]
     genes = content["x"]
     samples, names = (genes.coords[axis].to_numpy().tolist() for axis in genes.dims)
-    group, time = zip(*(re.findall(r"Fbat(.+?)_?PT(\d+)", s)[0] for s in samples), strict=True)
-    labels = {"y": np.asarray(content["y"], float), "group": group, "time": list(map(int, time))}
+    group, time = np.array([re.findall(r"Fbat(\d+)_?PT(\d+)", s)[0] for s in samples], np.int64).T
+    labels = {"y": np.asarray(content["y"], float), "group": group, "time": time}
     expressions = pd.DataFrame(np.asarray(genes, dtype=float), columns=names)
     return pd.concat([pd.DataFrame(labels), expressions], axis=1)

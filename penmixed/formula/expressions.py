@@ -42,7 +42,7 @@ class Unavailable(NamedTuple):
     """Stands for an object of the caller's that could not be unpickled."""
 
     reason: str
-    pickled: bytes
+    stored: str | bytes
 
 
 def _tree(text: str) -> tuple[ast.Expression, list[str]]:

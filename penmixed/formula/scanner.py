@@ -1,5 +1,6 @@
 """Split a formula into tokens, in time linear in its length."""
 
+import keyword
 import re
 from typing import NamedTuple
 
@@ -39,7 +40,7 @@ def syntax_error(formula: str, position: int, problem: str) -> InputError:
 
 def quote(name: str) -> str:
     """A column's name as a formula must spell it."""
-    if name.isidentifier():
+    if name.isascii() and name.isidentifier() and not keyword.iskeyword(name):
         return name
     return "`" + name.replace("\\", "\\\\").replace("`", "\\`") + "`"
 

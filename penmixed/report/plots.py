@@ -11,6 +11,7 @@ from penmixed.report.canvas import ACCENT, MAIN, MUTED, literal, new_figure, pan
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
 
     from penmixed.results import PenalizedLMMResults
@@ -19,15 +20,19 @@ _MAX_NAMED_LEVELS = 40
 _MAX_DRAWN = 2_000
 
 
+def _plain_log_ticks(axis: "Axis", ratio: float) -> None:
+    labelled = "23456789" if ratio < 4 else "25" if ratio < 500 else ""
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in labelled else "")
+
+
 def _path_axis(results: "PenalizedLMMResults", ax: "Axes") -> pd.DataFrame:
     """μ falls to the right, with the model sizes along the top. Returns the path in that order."""
     path = results.path.sort_values("mu", ascending=False, kind="stable")
     mu = path["mu"].to_numpy()
     if mu[-1] > 0:
         ax.set_xscale("log")
-        if mu[0] < 20 * mu[-1]:
-            ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "2357" else "")
-        ax.xaxis.set_major_formatter("{x:g}")
+        _plain_log_ticks(ax.xaxis, mu[0] / mu[-1])
     if not ax.xaxis_inverted():
         ax.invert_xaxis()
     ax.set_xlabel("μ = λσ²")
@@ -52,7 +57,7 @@ def criterion_path(results: "PenalizedLMMResults", ax: "Axes | None") -> "Figure
         ax.errorbar(path["mu"], path["cv"], path["cv_se"], fmt="none", ecolor=MUTED, linewidth=0.8)
         if path["cv"].max() > 10 * path["cv"].min() > 0:
             ax.set_yscale("log")
-            ax.yaxis.set_major_formatter("{x:g}")
+            _plain_log_ticks(ax.yaxis, path["cv"].max() / path["cv"].min())
     if len(failed := path[~path["converged"]]):
         ax.plot(failed["mu"], failed[name], "x", color="black", label="not converged")
     here = path.loc[results.step]

@@ -1,0 +1,1 @@
+"""Choosing which covariates get a random slope."""

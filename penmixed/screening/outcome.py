@@ -1,0 +1,98 @@
+"""What screening returns."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from penmixed.errors import listing, require_count
+from penmixed.report.canvas import ACCENT, MAIN, MUTED, literal, panel
+from penmixed.report.summary import Section, Summary, numbers, one_line
+from penmixed.results import PenalizedLMMResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Screening:
+    """What `screen_random_effects` returns.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By candidate: its `variance` and `bic` as the only random effect, and the step it
+        `fell_at`: "variance", "bic", "joint fit", "pruning", or "kept". One column of a spline
+        or of custom contrasts is "not a covariate", and is not tried.
+    formula : str
+        The final model, for `lmm`.
+    results : PenalizedLMMResults
+        Its fit.
+    kappa : float
+        The threshold for the variances.
+    lasso_bic : float
+        The threshold for the BIC.
+    """
+
+    table: pd.DataFrame
+    formula: str
+    results: PenalizedLMMResults
+    kappa: float
+    lasso_bic: float
+
+    @property
+    def selected(self) -> list[str]:
+        """The effects kept, `Intercept` included if it is one."""
+        return self.table.index[self.table["fell_at"] == "kept"].tolist()
+
+    def __repr__(self) -> str:
+        kept = listing(self.selected) or "none"
+        return f"<Screening of {len(self.table)} candidates; random effects kept: {kept}>"
+
+    def _ranked(self) -> pd.DataFrame:
+        table = self.table
+        return table.iloc[np.lexsort([-table["variance"], table["fell_at"] != "kept"])]
+
+    def summary(self) -> Summary:
+        """The final formula, and the candidates whose variance exceeds κ."""
+        table = self._ranked()
+        shown = table[table["variance"] > self.kappa]
+        facts = {
+            "Formula": one_line(self.formula),
+            "Kept": ", ".join(self.selected) or "no random effect",
+            "Thresholds": f"variance above κ = {self.kappa:g}, BIC up to {self.lasso_bic:.2f}",
+            "Final BIC": f"{self.results.bic:.2f}",
+        }
+        cells = zip(
+            shown.index,
+            numbers(shown["variance"].tolist()),
+            [f"{bic:.2f}" for bic in shown["bic"]],
+            [step if step == "kept" else f"fell at: {step}" for step in shown["fell_at"]],
+            strict=True,
+        )
+        heading = (
+            f"Candidates, each as the only random effect: {len(shown)} of {len(table)} above κ"
+        )
+        header = ["", "Variance", "BIC", "Outcome"]
+        section = Section(heading, shown, header, [list(row) for row in cells], "lrrl")
+        return Summary("Screening of random effects", facts, [section], [])
+
+    def plot(self, *, n_candidates: int = 25, ax: "Axes | None" = None) -> "Figure":
+        """The variances of the kept and the other leading candidates, against κ."""
+        require_count("n_candidates", n_candidates, 1)
+        top = self._ranked().dropna().iloc[:n_candidates][::-1]
+        figure, ax = panel(ax, height=1.4 + 0.2 * len(top))
+        kept = (top["fell_at"] == "kept").to_numpy()
+        bars = ax.barh(range(len(top)), top["variance"], color=np.where(kept, MAIN, MUTED).tolist())
+        outcomes = top["fell_at"].replace({"variance": "", "bic": "BIC"})
+        ax.bar_label(bars, outcomes.tolist(), padding=3, fontsize="small")
+        ax.set_yticks(range(len(top)), [literal(name) for name in top.index])
+        ax.axvline(
+            self.kappa, color=ACCENT, linestyle="--", linewidth=1, label=f"κ = {self.kappa:g}"
+        )
+        ax.margins(x=0.15, y=0.02)
+        ax.set_xlabel("variance as the only random effect, on the standardised covariate")
+        ax.legend(loc="lower right")
+        return figure
