@@ -16,6 +16,10 @@ from penmixed.solver.problem import Point, Problem
 _ALIASED = 1e-7
 
 
+class ExactFitError(InputError):
+    """The unpenalised columns leave no residual."""
+
+
 class Step(NamedTuple):
     """One fitted model, in the data's units."""
 
@@ -120,7 +124,7 @@ class Prepared:
         names = [self.design.names[j] for j in self.free]
         names = [name for name in names if name != INTERCEPT] or names
         culprits = f"unpenalised columns ({listing(names)})" if names else "offset alone"
-        raise InputError(
+        raise ExactFitError(
             f"The response is fitted exactly by the {culprits}, so there is no residual variance. "
             "Remove whatever restates the response."
         )

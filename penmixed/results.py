@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -51,6 +51,12 @@ class PenalizedLMMResults(Estimates):
             f"{self._criteria.n_candidates} selected, lam={self.lam:.4g}, BIC={self.bic:.1f}"
             f"{'' if self.converged else ', not converged'}>"
         )
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
 
     def summary(self) -> Summary:
         """The fit as tables, for a terminal, a notebook, LaTeX or Markdown."""
@@ -202,7 +208,7 @@ class PenalizedLMMResults(Estimates):
             Columns or terms, selected or not. By default all.
         alpha : float
             The intervals have level 1 − alpha.
-        adjust : str
+        adjust : {"holm", "bonferroni", "sidak", "holm-sidak", "hommel", "fdr_bh", "fdr_by"}
             A method of statsmodels' `multipletests`. The family is all the model's columns;
             those not in `terms` enter with a p-value of one.
         n_jobs : int, optional
@@ -224,7 +230,7 @@ class PenalizedLMMResults(Estimates):
             columns = ColumnFinder(design, self._recipe.term_labels).find(terms, "terms")
         return debiased.table(
             design, self._model._family, self._step, columns,
-            alpha=alpha, adjust=adjust, n_jobs=n_jobs, progress=progress,
+            reml=self._fit.reml, alpha=alpha, adjust=adjust, n_jobs=n_jobs, progress=progress,
         )  # fmt: skip
 
     def plot_path(self, *, ax: "Axes | None" = None) -> "Figure":

@@ -47,7 +47,9 @@ class DenseFit:
         assert abs(res.llf - llf) < 1e-6
         np.testing.assert_allclose(res.resid, res.scale * self.noise @ self.a, atol=1e-7)
         twice_dq_dv = self.precision - np.outer(self.a, self.a)
-        assert abs(np.sum(twice_dq_dv * self.noise)) < tolerance * np.sum(self.precision * self.noise)
+        assert abs(np.sum(twice_dq_dv * self.noise)) < tolerance * np.sum(
+            self.precision * self.noise
+        )
         for factor, effects, structure, labels, z, same, psi in self.terms:
             gradient, size = z.T @ (twice_dq_dv * same) @ z, z.T @ (self.precision * same) @ z
             if structure != "us":

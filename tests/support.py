@@ -42,5 +42,7 @@ def assert_same_fit(actual, expected, tolerance=1e-6):
     np.testing.assert_allclose(actual.fixef(), expected.fixef(), **close)
     np.testing.assert_allclose(actual.cov_re, expected.cov_re, **close)
     np.testing.assert_allclose(
-        [actual.scale, actual.llf, actual.lam], [expected.scale, expected.llf, expected.lam], **close
+        [actual.scale, actual.llf, actual.lam],
+        [expected.scale, expected.llf, expected.lam],
+        **close,
     )

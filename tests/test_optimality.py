@@ -35,7 +35,9 @@ def test_each_structure(structure, truth):
 
 def test_unequal_and_single_row_groups_in_any_order_with_weights_and_offset():
     rng = np.random.default_rng(1)
-    data = small(n_groups=30, group_size=[1, 1, 2, 5, 9, 4] * 5, p=80).sample(frac=1, random_state=1)
+    data = small(n_groups=30, group_size=[1, 1, 2, 5, 9, 4] * 5, p=80).sample(
+        frac=1, random_state=1
+    )
     weights, offset = rng.uniform(0.2, 5, len(data)), rng.normal(size=len(data))
     shifted = data.assign(y=data["y"] + offset, o=offset, w=weights)
     res = pm.lmm(f"{FORMULA} + offset(o)", shifted, weights="w").fit()
@@ -74,7 +76,9 @@ def test_penalty_options_enter_the_objective(standardize):
     options = {"unpenalized": ["x9"], "penalize": ["x2"], "penalty_factor": factors}
     res = pm.lmm(FORMULA, data, standardize=standardize, **options).fit(n_steps=20)
     names = res.params.index
-    weights = np.array([(factors | {"x7": 1e300, "x9": 0, "Intercept": 0}).get(n, 1) for n in names])
+    weights = np.array(
+        [(factors | {"x7": 1e300, "x9": 0, "Intercept": 0}).get(n, 1) for n in names]
+    )
     weights *= columns(data, names).std(axis=0, ddof=1) if standardize else 1
     for step in res.path.index:
         DenseFit(res.at(step), data, SLOPE).check(lasso_slope(weights))

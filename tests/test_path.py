@@ -73,7 +73,9 @@ def test_an_exact_fit_by_penalised_columns_warns():
 @pytest.mark.parametrize("n_true", [4, 120])
 def test_giving_up_on_a_hopeless_path_keeps_the_choice(n_true):
     """With 120 equal effects, BIC rises for a hundred columns before it plunges."""
-    data = pm.datasets.simulate(n_groups=100, group_size=9, p=1200, beta=[1] * n_true, rho=0, seed=0)
+    data = pm.datasets.simulate(
+        n_groups=100, group_size=9, p=1200, beta=[1] * n_true, rho=0, seed=0
+    )
     model = pm.lmm("y ~ . + (1 | group)", data)
     quick, full = model.fit(), model.fit(max_selected=400)
     assert quick.selected == full.selected

@@ -117,11 +117,12 @@ class CovarianceFamily:
         values[self.entries[:, 0]] = psi[self.entries[:, 1], self.entries[:, 2]]
         return self.project(values)
 
-    def sum_by_effect(self, column: np.ndarray) -> np.ndarray:
-        """ZᵀWx: all that `Covariance.gram` needs of a column, beyond products under W."""
-        out, layout = np.zeros(self.n_effects), self.layout
-        kernels.sum_by_effect(layout.cell, layout.effects, self.z, self.weights, column, out)
-        return out
+    def sum_by_effect(self, columns: np.ndarray, which: np.ndarray) -> np.ndarray:
+        """ZᵀWX for some rows of `columns`: with XᵀWX, all that `Covariance.gram` needs of them."""
+        out, (cell, effects, *_) = np.zeros((len(which), self.n_effects)), self.layout
+        for j, sums in zip(which.tolist(), out, strict=True):
+            kernels.sum_by_effect(cell, effects, self.z, self.weights, columns[j], sums)
+        return np.ascontiguousarray(out.T)
 
     def rank_bound(self) -> int:
         """An upper bound on the rank of Z."""

@@ -1,1 +1,144 @@
+"""The debiased lasso (van de Geer et al., 2014) in the inner product of the fitted H⁻¹.
 
+With z the residual of a lasso of column j on the others, the estimate is
+βⱼ + zᵀH⁻¹r / zᵀH⁻¹xⱼ, and its standard error σ √(zᵀH⁻¹z) / zᵀH⁻¹xⱼ.
+"""
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from penmixed.covariance.family import CovarianceFamily
+from penmixed.covariance.marginal import Covariance
+from penmixed.design import Design
+from penmixed.errors import listing, require_choice, warn
+from penmixed.inference import wald
+from penmixed.parallel import run_tasks, single_blas_thread
+from penmixed.prepare import ExactFitError, Prepared, Step
+from penmixed.solver.penalties import Lasso
+from penmixed.solver.point import PointSolver
+
+# The nodewise penalty is this share of √(2 log p / n), times the size of z. A light penalty that
+# follows z down, as in the scaled lasso, is what keeps the bias small among correlated columns.
+_PENALTY_SHARE = 0.25
+_RESCALINGS = 3
+_COLUMNS_PER_TASK = 32
+_ADJUSTMENTS = ("holm", "bonferroni", "sidak", "holm-sidak", "hommel", "fdr_bh", "fdr_by")
+
+
+def table(
+    design: Design,
+    family: CovarianceFamily,
+    step: Step,
+    columns: np.ndarray,
+    *,
+    reml: bool,
+    alpha: float,
+    adjust: str,
+    n_jobs: int | None,
+    progress: bool,
+) -> pd.DataFrame:
+    in_model = np.flatnonzero(np.isfinite(design.penalty_factor))
+    require_choice("adjust", adjust, _ADJUSTMENTS)
+    # Maximum likelihood's σ² does not allow for the coefficients that were fitted.
+    unbiased = design.n_rows / (design.n_rows - len(step.columns))
+    step = step if reml else step._replace(scale=step.scale * unbiased)
+    with single_blas_thread():
+        covariance = Covariance(family, family.from_root(step.root))
+        if 2 * len(in_model) <= design.n_rows - covariance.traces() @ covariance.theta.values:
+            coef, se = _least_squares(design, covariance, step, in_model)[:, columns]
+        else:
+            coef, se = _nodewise(design, covariance, step, columns, n_jobs, progress)
+
+    names = [design.names[j] for j in columns]
+    if undefined := [name for name, value in zip(names, se, strict=True) if np.isnan(value)]:
+        warn(
+            f"No inference is possible for {listing(undefined)}: a column that is constant or "
+            "excluded, or that others duplicate, has no effect of its own. These rows are NaN."
+        )
+    p_values, margin = wald.p_values(coef / se), wald.critical_value(alpha) * se
+    values = {"coef": coef, "se": se, "z": coef / se, "pvalue": p_values}
+    values["pvalue_adj"] = _adjusted(p_values, len(in_model), adjust)
+    return pd.DataFrame(values | {"lower": coef - margin, "upper": coef + margin}, index=names)
+
+
+def _adjusted(p_values: np.ndarray, family_size: int, method: str) -> np.ndarray:
+    from statsmodels.stats.multitest import multipletests
+
+    padded = np.ones(max(family_size, len(p_values)))
+    padded[: len(p_values)] = np.nan_to_num(p_values, nan=1.0)
+    with np.errstate(divide="ignore"):
+        adjusted = multipletests(padded, method=method)[1][: len(p_values)]
+    return np.where(np.isnan(p_values), np.nan, adjusted)
+
+
+def _least_squares(
+    design: Design, covariance: Covariance, step: Step, columns: np.ndarray
+) -> np.ndarray:
+    """With few columns the nodewise fits need no penalty, and the result is generalised LS."""
+    prepared = Prepared(design.restricted_to(columns), Lasso(), family=covariance.family)
+    root, solved = wald.covariance_root(prepared, covariance)
+    estimates = np.full((2, len(design.names)), np.nan)
+    estimates[0, prepared.free] = root @ (solved @ (design.y - design.offset))
+    estimates[1, prepared.free] = np.sqrt(step.scale * (root**2).sum(axis=1))
+    # The twin of an aliased column would be credited with the effects of both.
+    kept = prepared.free[design.spread[prepared.free] > 0]
+    if len(aliased := prepared.aliased[design.spread[prepared.aliased] > 0]):
+        shares = np.linalg.lstsq(design.x[:, kept], design.x[:, aliased], rcond=None)[0]
+        estimates[:, kept[np.abs(shares).max(axis=1) > 1e-6]] = np.nan
+    return estimates
+
+
+def _nodewise(
+    design: Design,
+    covariance: Covariance,
+    step: Step,
+    columns: np.ndarray,
+    n_jobs: int | None,
+    progress: bool,
+) -> np.ndarray:
+    norms = np.sqrt([covariance.solve(column).quadratic for column in design.x.T])
+    factors = np.where(design.is_penalized, norms, design.penalty_factor)
+    factors[design.is_penalized & (norms == 0)] = np.inf
+    whitened = replace(design, penalty_factor=factors, standardize=True)
+    outcomes = run_tasks(
+        partial(_debias_columns, whitened, covariance, step),
+        np.array_split(columns, max(math.ceil(len(columns) / _COLUMNS_PER_TASK), 1)),
+        n_jobs=n_jobs,
+        label="Nodewise fits",
+        progress=progress,
+    )
+    return np.hstack(outcomes)
+
+
+def _debias_columns(
+    design: Design, covariance: Covariance, step: Step, columns: np.ndarray
+) -> np.ndarray:
+    residual = design.y - design.linear_predictor(step.columns, step.coef)
+    n_columns = np.count_nonzero(np.isfinite(design.penalty_factor))
+    level = _PENALTY_SHARE * math.sqrt(2 * math.log(max(n_columns, 2)) / design.n_rows)
+    estimates = np.full((2, len(columns)), np.nan)
+    for k, j in enumerate(columns.tolist()):
+        factors, column = design.penalty_factor.copy(), design.columns(np.array([j]))[:, 0]
+        norm, factors[j] = factors[j], np.inf
+        if np.isinf(norm):
+            continue
+        node = replace(design, y=column, offset=np.zeros(len(column)), penalty_factor=factors)
+        try:
+            problem = Prepared(node, Lasso(), family=covariance.family).problem
+        except ExactFitError:
+            continue
+        solver = PointSolver(problem)
+        z = solver.solve_beta(math.inf, covariance)
+        for _ in range(_RESCALINGS):
+            mu = level * math.sqrt(z.quadratic)
+            z = solver.solve_beta(mu, covariance)
+        leverage = z.solved @ problem.response
+        # KKT bounds z's product with every other column by this; a duplicate meets the bound.
+        if leverage > mu * norm * design.spread[j] * (1 + 1e-6):
+            estimates[0, k] = step.coef[step.columns == j].sum() + z.solved @ residual / leverage
+            estimates[1, k] = math.sqrt(step.scale * z.quadratic) / leverage
+    return estimates

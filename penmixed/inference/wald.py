@@ -13,16 +13,22 @@ from penmixed.prepare import Prepared, Step
 from penmixed.solver.penalties import Lasso
 
 
+def covariance_root(prepared: Prepared, marginal: Covariance) -> tuple[np.ndarray, np.ndarray]:
+    """R with RRᵀ = (XᵀH⁻¹X)⁻¹, and RᵀXᵀH⁻¹, for the unpenalised columns X."""
+    basis = prepared.problem.free
+    solved = np.array([marginal.solve(column).solved for column in basis])
+    inverse_root = solve_triangular(cholesky(solved @ basis.T), np.eye(len(basis)))
+    return prepared.free_map @ inverse_root, inverse_root.T @ solved
+
+
 def covariance(design: Design, marginal: Covariance, step: Step) -> np.ndarray:
-    """σ²(XᵀH⁻¹X)⁻¹ in the order of `step.columns`, through an orthonormal basis of X."""
+    """σ²(XᵀH⁻¹X)⁻¹ in the order of `step.columns`."""
     if not len(step.columns):
         return np.empty((0, 0))
     prepared = Prepared(design.restricted_to(step.columns), Lasso(), family=marginal.family)
-    basis = prepared.problem.free
-    information = np.array([basis @ marginal.solve(column).solved for column in basis])
-    root = solve_triangular(cholesky(information), prepared.free_map.T, trans="T")
     order = prepared.free.argsort()[step.columns.argsort().argsort()]
-    return step.scale * root[:, order].T @ root[:, order]
+    root = covariance_root(prepared, marginal)[0][order]
+    return step.scale * root @ root.T
 
 
 def p_values(z: Any, df: np.ndarray | None = None) -> Any:

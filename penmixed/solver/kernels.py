@@ -219,18 +219,6 @@ def descend_groups(
 
 
 @kernel
-def weighted_products(
-    columns: np.ndarray, which: np.ndarray, weights: np.ndarray, x: np.ndarray, out: np.ndarray
-) -> None:
-    """out[k] = columns[which[k]]ᵀWx, without copying the columns."""
-    for k in range(len(which)):
-        j, total = which[k], 0.0
-        for i in range(len(x)):
-            total += columns[j, i] * weights[i] * x[i]
-        out[k] = total
-
-
-@kernel
 def profile_scale(
     traces: np.ndarray, slopes: np.ndarray, information: np.ndarray, scale: float, df: int
 ) -> None:

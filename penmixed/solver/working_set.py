@@ -3,10 +3,11 @@
 import numpy as np
 
 from penmixed.design import add_columns
-from penmixed.solver import kernels
 from penmixed.solver.problem import Problem
 
 _DUPLICATE_CORRELATION = 1 - 1e-12
+# Products are taken over so many cells at a time, so that no second copy of X is made.
+_CHUNK_CELLS = 200_000
 
 
 class WorkingSet:
@@ -21,7 +22,7 @@ class WorkingSet:
         self.coef = np.zeros(self.start)
         self.coef[-1] = -1.0
         self.products = (self._head * family.weights) @ self._head.T
-        self.sums = np.column_stack([family.sum_by_effect(column) for column in self._head])
+        self.sums = family.sum_by_effect(self._head, np.arange(self.start))
         self.outside = np.isfinite(problem.operator.weights)
 
     def residual(self) -> np.ndarray:
@@ -40,14 +41,16 @@ class WorkingSet:
         newcomers = newcomers[self.outside[newcomers]]
         self.outside[newcomers] = False
         columns, old = np.concatenate([self.columns, newcomers]), len(self.coef)
-        size, head = old + len(newcomers), np.arange(self.start)
-        products, sums = np.empty((size, size)), np.empty((len(self.sums), size))
-        products[:old, :old], sums[:, :old] = self.products, self.sums
-        for position, j in enumerate(newcomers.tolist(), old):
-            column, row = data[j], products[position]
-            kernels.weighted_products(self._head, head, family.weights, column, row)
-            kernels.weighted_products(data, columns, family.weights, column, row[self.start :])
-            sums[:, position] = family.sum_by_effect(column)
+        size = old + len(newcomers)
+        products = np.zeros((size, size))
+        products[:old, :old] = self.products
+        stride = max(_CHUNK_CELLS // size, 256)
+        for first in range(0, data.shape[1], stride):
+            rows = slice(first, first + stride)
+            chunk = np.concatenate([self._head[:, rows], data[columns, rows]])
+            products[old:] += (chunk[old:] * family.weights[rows]).dot(chunk.T)
+        sums = np.empty((len(self.sums), size))
+        sums[:, :old], sums[:, old:] = self.sums, family.sum_by_effect(data, newcomers)
         products[:old, old:] = products[old:, :old].T
         self.columns, self.products, self.sums = columns, products, sums
         self.coef = np.concatenate([self.coef, np.zeros(len(newcomers))])

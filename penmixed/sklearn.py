@@ -1,0 +1,181 @@
+"""A scikit-learn estimator. It needs the extra `penmixed[sklearn]`."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.metrics import r2_score
+    from sklearn.utils.validation import (
+        check_array,
+        check_consistent_length,
+        check_is_fitted,
+        column_or_1d,
+        validate_data,
+    )
+except ImportError as error:
+    raise ImportError(
+        "Install the extra penmixed[sklearn], for scikit-learn 1.6 or later."
+    ) from error
+
+from penmixed.design import INTERCEPT
+from penmixed.errors import InputError, require_choice, suggestion
+from penmixed.formula.scanner import quote
+from penmixed.formula.table import as_frame
+from penmixed.model import lmm
+
+__all__ = ["PenalizedLMMRegressor"]
+
+_GROUP, _RESPONSE = "_group", "_y"
+_RANDOM_TERMS = {
+    "unstructured": "({})",
+    "diagonal": "diag({})",
+    "homogeneous": "diag({}, hom=True)",
+}
+
+
+class PenalizedLMMRegressor(RegressorMixin, BaseEstimator):
+    """A penalised linear mixed model for pipelines and searches.
+
+    The groups reach the model in one of two ways. Either pass `groups=` to `fit`, `predict` and
+    `score`; inside meta-estimators that takes scikit-learn's metadata routing, for which the
+    estimator requests `groups` by default. Or keep them in a column of `X`, and name it in
+    `group_column`, which needs no routing.
+
+    Parameters
+    ----------
+    lam, penalty, adaptive, criterion, max_selected, n_steps
+        As in `PenalizedLMM.fit`.
+    random_slopes : list of str or int
+        Columns of `X` that get a random slope, beside the random intercept.
+    covariance : {"unstructured", "diagonal", "homogeneous"}
+        The structure of the random effects' covariance.
+    group_column : str or int, optional
+        The column of `X` that holds the groups. If set, `groups=` serves the splitter only.
+    standardize : bool
+        As in `lmm`.
+
+    Attributes
+    ----------
+    results_ : PenalizedLMMResults
+        The full results. Unnamed columns are x0, x1, ...
+    coef_ : array
+        The fixed effects of the columns of `X`, without `group_column`.
+    intercept_ : float
+        The fixed intercept.
+
+    Examples
+    --------
+    >>> from penmixed.sklearn import PenalizedLMMRegressor
+    >>> data = pm.datasets.simulate("H2", seed=0)
+    >>> X, y, groups = data.drop(columns=["y", "group"]), data["y"], data["group"]
+    >>> regressor = PenalizedLMMRegressor().fit(X, y, groups=groups)
+    >>> regressor.score(X, y, groups=groups) > 0.99
+    True
+    """
+
+    __metadata_request__fit: ClassVar = {"groups": True}
+    __metadata_request__predict: ClassVar = {"groups": True}
+    __metadata_request__score: ClassVar = {"groups": True}
+
+    def __init__(
+        self,
+        *,
+        lam: float | None = None,
+        penalty: Any = "lasso",
+        adaptive: bool = False,
+        criterion: Any = "bic",
+        max_selected: int | None = None,
+        n_steps: int = 100,
+        random_slopes: Sequence[str | int] = (),
+        covariance: str = "unstructured",
+        group_column: str | int | None = None,
+        standardize: bool = True,
+    ) -> None:
+        self.lam = lam
+        self.penalty = penalty
+        self.adaptive = adaptive
+        self.criterion = criterion
+        self.max_selected = max_selected
+        self.n_steps = n_steps
+        self.random_slopes = random_slopes
+        self.covariance = covariance
+        self.group_column = group_column
+        self.standardize = standardize
+
+    def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
+        """Fit; `sample_weight` holds precision weights. With no groups, it is a plain lasso."""
+        require_choice("covariance", self.covariance, list(_RANDOM_TERMS))
+        table, names = self._table(X, groups, reset=True)
+        target = check_array(column_or_1d(y, warn=True), ensure_2d=False, input_name="y")
+        check_consistent_length(table, target)
+        slopes = [self.random_slopes] if np.ndim(self.random_slopes) == 0 else self.random_slopes
+        effects = " + ".join(["1", *(quote(_name(slope, names)) for slope in slopes)])
+        formula = f"{_RESPONSE} ~ ."
+        if _GROUP in table:
+            formula += " + " + _RANDOM_TERMS[self.covariance].format(f"{effects} | {_GROUP}")
+        elif len(slopes):
+            raise InputError("Random slopes need groups: pass `groups`, or set `group_column`.")
+        table[_RESPONSE] = target
+        weights = None
+        if sample_weight is not None:
+            weights = check_array(sample_weight, ensure_2d=False, input_name="sample_weight")
+            check_consistent_length(table, weights)
+            if not column_or_1d(weights).any():
+                raise InputError("Every sample weight is zero.")
+            table, weights = table[weights != 0], weights[weights != 0]
+        self.results_ = lmm(formula, table, weights=weights, standardize=self.standardize).fit(
+            self.lam, penalty=self.penalty, adaptive=self.adaptive, criterion=self.criterion,
+            max_selected=self.max_selected, n_steps=self.n_steps, progress=False,
+        )  # fmt: skip
+        fixed = self.results_.fixef()
+        predictors = [name for name in table if name not in (_GROUP, _RESPONSE)]
+        self.coef_ = fixed.reindex(predictors, fill_value=0.0).to_numpy()
+        self.intercept_ = float(fixed[INTERCEPT])
+        return self
+
+    def predict(self, X: Any, groups: Any = None) -> np.ndarray:
+        """Rows of known groups include their random effects; others get the population's mean."""
+        check_is_fitted(self)
+        table, _ = self._table(X, groups, reset=False)
+        return self.results_.predict(table, random=_GROUP in table).to_numpy(copy=True)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
+        """R² of `predict(X, groups)`."""
+        return float(r2_score(y, self.predict(X, groups), sample_weight=sample_weight))
+
+    def _table(self, X: Any, groups: Any, *, reset: bool) -> tuple[pd.DataFrame, list[str]]:
+        """The predictors and the groups, and the names of all of X's columns."""
+        rows = {"ensure_min_samples": 3 if reset else 1}
+        if self.group_column is None:
+            X = validate_data(self, X, reset=reset, dtype=float, **rows)
+        else:
+            validate_data(self, X, reset=reset, skip_check_array=True)
+        default = [f"x{k}" for k in range(self.n_features_in_)]
+        names = list(getattr(self, "feature_names_in_", default))
+        predictors = names
+        if self.group_column is not None:
+            frame = as_frame(X) if hasattr(X, "columns") else pd.DataFrame(X)
+            is_group = np.array(names) == _name(self.group_column, names)
+            groups = frame.loc[:, is_group].iloc[:, 0]
+            X = check_array(frame.loc[:, ~is_group], dtype=float, **rows)
+            predictors = np.array(names)[~is_group].tolist()
+        if taken := {_GROUP, _RESPONSE}.intersection(predictors):
+            raise InputError(f"The column name {taken.pop()!r} is reserved. Rename it.")
+        table = pd.DataFrame(X, columns=predictors)
+        if groups is not None:
+            check_consistent_length(table, groups)
+            table[_GROUP] = pd.Series(groups).reset_index(drop=True)
+        return table, names
+
+
+def _name(column: Any, names: list[str]) -> str:
+    if isinstance(column, Integral) and -len(names) <= int(column) < len(names):
+        return names[int(column)]
+    if column not in names:
+        raise InputError(f"X has no column {column!r}. {suggestion(str(column), names)}")
+    return column
