@@ -159,7 +159,8 @@ class PenalizedLMM:
             What picks the step.
         max_selected : int, optional
             Cut the path beyond this many selected columns. By default, half the residual
-            degrees of freedom, if the full model could interpolate the data.
+            degrees of freedom (1/log p of them for SCAD and MCP), if the full model could
+            interpolate the data.
         n_steps : int
             The number of grid points over four decades of μ = λσ².
         reml : bool

@@ -14,6 +14,8 @@ _WORK_PER_CALL = 300_000_000
 
 
 class Operator(ABC):
+    is_concave = False
+
     def __init__(self, weights: np.ndarray, exclusive: np.ndarray) -> None:
         self.weights = weights  # slope of the penalty at zero, per unit of μ
         self.exclusive = exclusive  # columns of which a duplicate adds nothing
@@ -63,6 +65,7 @@ class SeparableOperator(Operator):
     ) -> None:
         super().__init__(weights, np.full(len(weights), not ridge))
         self._curvatures, self._pieces = curvatures, np.array(pieces, dtype=float)
+        self.is_concave = any(bend < 0 for _, bend, _ in pieces)
         self._ridge = ridge  # the curvature is proportional to μ
 
     def _descend(

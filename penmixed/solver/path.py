@@ -64,6 +64,9 @@ class PathTracer:
         spare = n - n_free - len(self._weights) - problem.family.rank_bound()
         self._can_interpolate = spare < max(2, n / 20)
         self._n_fixed_only = max(n_free - problem.family.z.shape[1], 0)
+        # Unshrunk, the best of p columns of noise absorbs about log p times its share of the fit.
+        concave = problem.operator.is_concave
+        self._df_per_column = max(math.log(1 + len(self._weights)), 2) if concave else 2
 
     def grid(self, n_steps: int) -> Iterator[float]:
         """Log-spaced values after the null model's; it goes on for as long as a caller asks."""
@@ -103,7 +106,7 @@ class PathTracer:
         return self._nears_interpolation(point)
 
     def _nears_interpolation(self, point: Point) -> bool:
-        limit = max((point.residual_df - self._n_fixed_only) / 2, 1)
+        limit = max((point.residual_df - self._n_fixed_only) / self._df_per_column, 1)
         return self._can_interpolate and len(point.columns) > limit
 
     def trace(
