@@ -62,7 +62,10 @@ class Settings:
 def _checked_lams(lam: Any) -> np.ndarray | None:
     if lam is None:
         return None
-    lams = np.atleast_1d(np.array(lam))
+    try:
+        lams = np.atleast_1d(np.array(lam))
+    except ValueError:  # ragged
+        lams = np.empty(0)
     valid = lams.dtype.kind in "iuf" and lams.ndim == 1 and len(lams) > 0
     if not valid or not (np.isfinite(lams) & (lams >= 0)).all():
         raise InputError(

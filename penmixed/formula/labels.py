@@ -104,4 +104,8 @@ def match_groups(levels: pd.Index, values: pd.Series, name: str) -> np.ndarray:
                 f"No label of {name!r} is known: the fit had labels such as {levels[0]!s}, of "
                 f"another type than {labels[0]!s}. All of these rows count as new groups."
             )
+    elif (found < 0).any() and levels.inferred_type == "string":
+        # Text is taken at its word, except for the ".0" that a detour through floats leaves.
+        others = [text[:-2] if text.endswith(".0") else f"{text}.0" for text in labels]
+        found = np.where(found < 0, exact_positions(levels, pd.Index(others)), found)
     return np.append(found, -1)[codes]
