@@ -61,7 +61,7 @@ class DenseFit:
             # On the cone of valid Ψ: the gradient is semi-definite too, and orthogonal to Ψ.
             unit = np.outer(np.sqrt(size.diagonal()), np.sqrt(size.diagonal()))
             gradient, scaled = gradient / unit, psi * unit / len(set(labels))
-            assert np.linalg.eigvalsh(scaled)[0] > -1e-10
+            assert np.linalg.eigvalsh(scaled)[0] > -1e-12 * max(1, scaled.max())
             assert np.linalg.eigvalsh(gradient)[0] > -tolerance
             assert np.abs(gradient @ scaled).max() < tolerance * max(1, scaled.max())
             expected = pd.DataFrame(z * self.a[:, None]).groupby(labels).sum() @ psi

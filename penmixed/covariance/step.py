@@ -19,6 +19,7 @@ class VarianceStep:
     def __init__(self, family: CovarianceFamily) -> None:
         self._family = family
         self._identity = self._correction = np.eye(family.n_parameters)
+        self._basis, self._held = self._identity, np.zeros(family.n_parameters)
 
     def forget(self) -> None:
         self._correction = self._identity
@@ -34,8 +35,13 @@ class VarianceStep:
         residual = _newton(slope, plain, wall, room, work, False)
         if residual <= tolerance:
             return None, residual
+        self._basis, self._held = basis, work[-2]
         turned = self._correction.T.dot(basis)
-        _newton(slope, turned.T.dot(information).dot(turned), wall, room, work, True)
+        length = _newton(slope, turned.T.dot(information).dot(turned), wall, room, work, True)
+        if length < 0.1 * residual:
+            # Where the likelihood is not convex, the updates can grow until they stall the steps.
+            self.forget()
+            _newton(slope, plain, wall, room, work, True)
         return basis.dot(work[-1]), residual if residual >= 0 else math.inf
 
     def learn(self, move: np.ndarray, change: np.ndarray, information: np.ndarray) -> None:
@@ -45,6 +51,10 @@ class VarianceStep:
         modelled, observed = float(move.dot(expected)), float(move.dot(change))
         if not modelled > 0:
             return
+        if np.count_nonzero(self._held):
+            # The slope across the boundary says nothing about the curvature along it.
+            along = np.where(self._held, observed / modelled * expected @ self._basis, change @ self._basis)
+            change = np.linalg.solve(self._basis.T, along)
         # Powell's damping keeps the curvature positive.
         share = 1.0 if observed >= 0.2 * modelled else 0.8 * modelled / (modelled - observed)
         stretch = math.sqrt(modelled / (share * observed + (1 - share) * modelled))

@@ -9,6 +9,8 @@ from scipy.linalg import lapack
 
 # Eigenvalues this far below the largest are rounding noise around zero.
 _RANK_TOLERANCE = 1e-14
+# A smaller variance counts as zero, since its axis could hardly turn towards a way out.
+_NEGLIGIBLE_VARIANCE = 1e-9
 
 
 class Diagonal:
@@ -74,7 +76,7 @@ class Unstructured(Diagonal):
     def project(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         variances, axes, _ = lapack.dsyev(theta[self.pattern])
         variances, axes = variances[::-1].copy(), axes[:, ::-1].copy()
-        floor = _RANK_TOLERANCE * abs(variances[0])
+        floor = max(_RANK_TOLERANCE * variances[0], _NEGLIGIBLE_VARIANCE)
         if variances[-1] <= floor:
             variances = np.where(variances > floor, variances, 0.0)
             theta = ((axes * variances) @ axes.T)[self._rows, self._columns]

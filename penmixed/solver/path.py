@@ -54,7 +54,7 @@ class PathTracer:
             raise InputError(
                 "The random effects and unpenalised columns fit the response exactly, so there "
                 "is no residual variance. Is the response constant within groups? Then aggregate "
-                "to one row per group and drop the random term."
+                "to one row per group and drop the random term. Otherwise use fewer random effects."
             )
         enters = null.largest_slope > 1e-10 * null.slope_noise
         self.null = null._replace(mu=float(self._solver.scores.max()) if enters else 0.0)
