@@ -1,8 +1,7 @@
 """Threads and processes: BLAS limits, and independent tasks through joblib."""
 
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
@@ -16,10 +15,6 @@ from penmixed.progress import Progress
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
-_lock = threading.Lock()
-_holders = 0
-_limiter: Any = None
-
 
 @cache
 def _controller() -> ThreadpoolController:
@@ -31,24 +26,8 @@ def is_small(matrix: np.ndarray) -> bool:
     return matrix.size < 4_000_000
 
 
-@contextmanager
-def single_blas_thread(wanted: bool = True) -> Iterator[None]:
-    """The limit is process-wide, so the last thread to leave is the one that lifts it."""
-    global _holders, _limiter
-    if not wanted:
-        yield
-        return
-    with _lock:
-        if _holders == 0:
-            _limiter = _controller().limit(limits=1, user_api="blas")
-        _holders += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _holders -= 1
-            if _holders == 0:
-                _limiter.restore_original_limits()
+def single_blas_thread(wanted: bool = True) -> AbstractContextManager[Any]:
+    return _controller().limit(limits=1, user_api="blas") if wanted else nullcontext()
 
 
 def _run(function: Callable[[Task], Outcome], task: Task) -> Outcome:
@@ -81,7 +60,8 @@ def run_tasks(
     except ValueError:  # the back end can only return everything at once
         runner = joblib.Parallel(n_jobs=n_jobs, mmap_mode="c")
     outcomes = []
-    with Progress(label, len(tasks), progress) as bar:
+    # Limited here too: where the limit is process-wide, threads would lift it for each other.
+    with single_blas_thread(), Progress(label, len(tasks), progress) as bar:
         for outcome in runner(calls):
             outcomes.append(outcome)
             bar.advance()

@@ -1,0 +1,50 @@
+"""Writes format_<N>.pkl: one of each stored object, beside plain numbers to compare them with."""
+
+import pickle
+
+import numpy as np
+
+import penmixed as pm
+from penmixed.storage import FORMAT
+
+data = pm.datasets.simulate(n_groups=10, p=7, q=2, seed=0).assign(
+    arm=["a", "b", "c"] * 20, site=["north", "south"] * 30, w=np.linspace(1, 2, 60)
+)
+data.index = [f"row {k}" for k in range(60)]
+data["y"] += 2 * (data["arm"] == "b")
+data.loc["row 3", "x4"] = np.nan
+formula = (
+    "y ~ poly(x3, 2) + bs(x4, df=4) + x5 + C(arm, contr.sum) + site:x6 + offset(np.tanh(x7))"
+    " + (1 + scale(x2) | group) + (1 | group:site)"
+)
+model = pm.lmm(formula, data, weights="w")
+adaptive = model.fit(adaptive=True, criterion=pm.CV(3), n_steps=8)
+arrays = pm.PenalizedLMM(data["y"], data[["x2", "x3"]].assign(one=1), data["group"])
+screening = pm.screen_random_effects("y ~ x2 + x3 + x5 + x4 + arm", data, groups="group")
+results = {
+    "adaptive": adaptive,
+    "first stage": adaptive.first_stage.at(4),
+    "refit": adaptive.refit(),
+    "given": model.fit(lam=[2, 1], penalty=pm.ElasticNet(l1_ratio=0.9)),
+    "arrays": arrays.fit(lam=0),
+}
+stability = model.stability_selection(n_subsamples=4)
+stored = {
+    "data": data.to_dict("list"),
+    "results": results,
+    "expected": {
+        name: {
+            "params": res.params.to_dict(),
+            "fitted": res.fittedvalues.to_dict(),
+            "cov_re": res.cov_re.to_numpy().tolist(),
+            "path": res.path.to_dict("list"),
+            "selected": res.selected,
+        }
+        for name, res in results.items()
+    },
+    "screening": (screening, screening.selected, screening.results.llf),
+    "stability": (stability, stability.selected, stability.error_bound),
+    "settings": [pm.CV(3, one_se=True), pm.MCP(gamma=2), pm.SCAD(), pm.ElasticNet()],
+}
+with open(f"format_{FORMAT}.pkl", "xb") as file:
+    pickle.dump(stored, file, protocol=4)

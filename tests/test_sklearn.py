@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+import sklearn
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import penmixed as pm
+from penmixed.sklearn import PenalizedLMMRegressor
+from tests.support import FORMULA, small
+
+DATA = small()
+X, Y, GROUPS = DATA.drop(columns=["y", "group"]), DATA["y"], DATA["group"]
+NOT_FREQUENCIES = {"check_sample_weight_equivalence_on_dense_data": "weights are precisions"}
+
+
+@pytest.mark.filterwarnings("ignore::penmixed.PenmixedWarning")
+@parametrize_with_checks(
+    [PenalizedLMMRegressor(n_steps=20)], expected_failed_checks=lambda _: NOT_FREQUENCIES
+)
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+def test_it_is_the_formulas_fit():
+    res = pm.lmm(FORMULA, DATA).fit()
+    by_argument = PenalizedLMMRegressor(random_slopes=[0]).fit(X.to_numpy(), Y, groups=GROUPS)
+    np.testing.assert_allclose([by_argument.intercept_, *by_argument.coef_], res.params)
+    np.testing.assert_allclose(by_argument.predict(X.to_numpy(), GROUPS), res.fittedvalues)
+    np.testing.assert_allclose(by_argument.predict(X.to_numpy()), res.predict(random=False))
+    table = X.assign(site=GROUPS.map("s{}".format))
+    by_column = PenalizedLMMRegressor(random_slopes=["x2"], group_column="site").fit(table, Y)
+    np.testing.assert_allclose(by_column.predict(table), res.fittedvalues)
+
+
+def test_groups_are_routed_through_a_pipeline_and_a_search():
+    with sklearn.config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(StandardScaler(), PenalizedLMMRegressor(n_steps=30))
+        grid = {"penalizedlmmregressor__penalty": ["lasso", pm.MCP()]}
+        search = GridSearchCV(pipeline, grid, cv=GroupKFold(3), error_score="raise")
+        best = search.fit(X, Y, groups=GROUPS).best_estimator_
+        assert best[-1].results_.cov_re.iloc[0, 0] > 0.1
+        np.testing.assert_allclose(best.predict(X, groups=GROUPS), best[-1].results_.fittedvalues)
+        scores = cross_val_score(pipeline, X, Y, cv=GroupKFold(3), params={"groups": GROUPS})
+    assert scores.min() > 0.9
+
+
+def test_a_group_column_needs_no_routing():
+    regressor = PenalizedLMMRegressor(group_column="group", n_steps=30)
+    scores = cross_val_score(regressor, DATA.drop(columns="y"), Y, groups=GROUPS, cv=GroupKFold(3))
+    assert scores.min() > 0.9
+
+
+def test_slopes_need_groups():
+    with pytest.raises(ValueError, match="need groups"):
+        PenalizedLMMRegressor(random_slopes=["x2"]).fit(X, Y)
