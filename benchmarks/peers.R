@@ -1,0 +1,28 @@
+# Times one peer. Arguments: what to run, a CSV file, then the peer's own arguments.
+# Prints "ready" once warm; then, for each line on stdin, runs once and prints seconds and a value.
+arguments <- commandArgs(trailingOnly = TRUE)
+if (arguments[1] == "insteval") {
+  write.csv(lme4::InstEval, arguments[2], row.names = FALSE)
+  quit()
+}
+data <- read.csv(arguments[2])
+if (arguments[1] == "glmnet") {
+  suppressMessages(library(glmnet))
+  x <- as.matrix(data[, -1]) * 1.0
+  y <- data[[1]]
+  dfmax <- if (length(arguments) > 2) as.integer(arguments[3]) else ncol(x) + 1
+  run <- function() length(glmnet(x, y, dfmax = dfmax)$lambda)
+  invisible(run())
+} else {
+  suppressMessages(library(lme4))
+  run <- function() c(logLik(lmer(as.formula(arguments[3]), data, REML = FALSE)))
+  invisible(lmer(Reaction ~ Days + (1 | Subject), sleepstudy))
+}
+cat("ready\n")
+input <- file("stdin", "r")
+while (length(readLines(input, 1))) {
+  start <- Sys.time()
+  value <- run()
+  cat(as.numeric(Sys.time() - start, units = "secs"), format(value, digits = 12), "\n")
+  flush(stdout())
+}

@@ -1,0 +1,167 @@
+"""Times penmixed beside its peers, one thread each. A missing peer or data set is skipped."""
+
+import importlib.util
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import statsmodels.formula.api as smf
+from threadpoolctl import threadpool_limits
+
+import penmixed as pm
+from benchmarks import timing
+from benchmarks.common import RANDOM_TERMS, hardware, options, print_table, real_data
+from benchmarks.timing import call, has_r, peak_bytes, process, r_peer, race
+
+Row = tuple[str, str, str, str, str, str]
+simulate = partial(pm.datasets.simulate, seed=0)
+SLOPE = "y ~ . + (1 + x2 | group)"
+H1_FIT = f"import penmixed as pm; pm.lmm({SLOPE!r}, pm.datasets.simulate('H1', seed=0))"
+H1_FIT += ".fit(progress=False)"
+
+
+def fit(formula: str, data: pd.DataFrame, lam: float | None = None) -> pm.PenalizedLMMResults:
+    return pm.lmm(formula, data).fit(lam, progress=False)
+
+
+def seconds(value: float) -> str:
+    return f"{1000 * value:.0f} ms" if value < 1 else f"{value:.2f} s"
+
+
+def row(
+    work: str,
+    peer: str,
+    ours: float,
+    theirs: float,
+    limit: float | None = None,
+    unit: Callable[[float], str] = seconds,
+) -> Row:
+    ratio = ours / theirs
+    verdict = "" if limit is None else f"≤ {limit:.3g}: {'met' if ratio <= limit else 'MISSED'}"
+    return work, unit(ours), peer, unit(theirs), f"{ratio:.2g}" if ratio < 1 else f"{ratio:.2f}", verdict
+
+
+def megabytes(value: float) -> str:
+    return f"{value / 1e6:.1f} MB"
+
+
+def paths() -> Iterator[Row]:
+    cases = [
+        ("H3", simulate("H3"), "y", "group", RANDOM_TERMS["H3"], [], 2, 51),
+        ("riboflavin", real_data("riboflavin.csv.gz"), "y", "group", "(1 | group)", [], 2, 51),
+        ("mice", real_data("mice.csv.gz"), "bmi", "cage", "(1 | cage)", ["300"], 1.5, 5),
+    ]
+    for name, data, response, group, random, dfmax, limit, repeats in cases:
+        if data is None:
+            continue
+        ours = call(partial(fit, f"{response} ~ . + {random}", data))
+        x, y = data.drop(columns=[response, group]), data[response]
+        work = f"{name}, {x.shape[0]} × {x.shape[1] + 1}"
+        if has_r("glmnet"):
+            with r_peer("glmnet", pd.concat([y, x], axis=1), *dfmax) as (theirs, _):
+                peer = "glmnet" + ", dfmax = 300" * len(dfmax)
+                yield row(work, peer, *race([ours, theirs], repeats), limit)
+        if importlib.util.find_spec("sklearn") and not dfmax:
+            from sklearn.linear_model import lasso_path
+
+            scaled = np.asfortranarray((x - x.mean()) / x.std())
+            theirs = call(partial(lasso_path, scaled, (y - y.mean()).to_numpy(), eps=0.01))
+            yield row(work, "lasso_path", *race([ours, theirs], 11))
+
+
+def against_lmer(work: str, data: pd.DataFrame, formula: str, limit: float) -> Iterator[Row]:
+    with r_peer("lmer", data, formula) as (theirs, likelihoods):
+        times = race([call(partial(fit, formula, data, 0)), theirs], 3)
+    llf = fit(formula, data, 0).llf
+    print(f"{work}: log-likelihood {llf:.3f}, lmer's {likelihoods[0]:.3f}")
+    if llf < likelihoods[0] - 1e-3:
+        raise RuntimeError("A worse fit does not count as a faster one.")
+    yield row(work, "lmer", *times, limit)
+
+
+def unpenalized() -> Iterator[Row]:
+    data = simulate(n_groups=1000, p=5, q=2)
+    formula = "y ~ x2 + x3 + x4 + x5"
+    ours = call(partial(fit, f"{formula} + (1 + x2 | group)", data, 0))
+    theirs = call(lambda: smf.mixedlm(formula, data, groups="group", re_formula="x2").fit(reml=False))
+    yield row("1,000 groups of 6, random slope, lam=0", "MixedLM", *race([ours, theirs], 3))
+    if not has_r("lme4"):
+        return
+    pairs = simulate(n_groups=125_000, group_size=2, p=2)
+    yield from against_lmer("125,000 groups of 2, lam=0", pairs, "y ~ x2 + (1 | group)", 0.1)
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "data.csv")
+        subprocess.run(["Rscript", str(timing.PEERS), "insteval", str(file)], check=True)
+        ratings = pd.read_csv(file)
+    for ordered in ("lectage", "studage"):
+        ratings[ordered] = ratings[ordered].map("level {}".format)
+    formula = "y ~ service + lectage + studage + (1 | s) + (1 | d) + (1 | dept)"
+    yield from against_lmer("InstEval, three factors, lam=0", ratings, formula, 1 / 3)
+
+
+def scaling() -> Iterator[Row]:
+    for work, small, large in [
+        ("100,000 × 100", {"n_groups": 1000, "group_size": 10, "p": 100}, {"n_groups": 10_000}),
+        ("3,000 × 5,000", {"n_groups": 50, "p": 5000}, {"n_groups": 500}),
+        ("180 × 100,000", {"n_groups": 30, "p": 10_000}, {"p": 100_000}),
+    ]:
+        fits = [partial(fit, SLOPE, simulate(q=2, **size)) for size in (small | large, small)]
+        peer = f"a tenth of the {'columns' if 'p' in large else 'rows'}"
+        yield row(work, peer, *race([call(each) for each in fits], 3), 13)
+        yield row(work, peer, *map(peak_bytes, fits), 13, megabytes)
+    wide = simulate(p=5001, q=2)
+    written = f"y ~ {' + '.join(wide.columns[2:])} + (1 + x2 | group)"
+    timers = [call(partial(fit, formula, wide)) for formula in (written, SLOPE)]
+    yield row("5,000 terms joined by +", "the same with .", *race(timers, 11), 2)
+
+
+def memory() -> Iterator[Row]:
+    tall = simulate(n_groups=10_000, group_size=100, p=100, q=2)
+    peaks: list[int] = []
+    elapsed = call(lambda: peaks.append(peak_bytes(partial(fit, SLOPE, tall))), warm=False)()
+    work = f"1,000,000 × 100, random slope (takes {elapsed:.0f} s)"
+    yield row(work, "the bytes of X", peaks[0], 8e8, 1.5, megabytes)
+
+
+def startup() -> Iterator[Row]:
+    def first_fit() -> float:
+        with tempfile.TemporaryDirectory() as cache:
+            return process(H1_FIT, warm=False, NUMBA_CACHE_DIR=cache)()
+
+    yield row("first fit, with compilation", "the target", *race([first_fit], 3), 15, 1)
+    timers = [process(H1_FIT), process("import statsmodels.formula.api")]
+    yield row("new process: import, fit H1", "import statsmodels.formula.api", *race(timers, 7), 2)
+
+
+def threads() -> Iterator[Row]:
+    h3 = call(partial(fit, f"y ~ . + {RANDOM_TERMS['H3']}", simulate("H3")))
+
+    def on_one_thread() -> float:
+        with threadpool_limits(1):
+            return h3()
+
+    yield row("H3, default BLAS threads", "one thread", *race([h3, on_one_thread], 101))
+
+
+def debiasing() -> Iterator[Row]:
+    res = fit(SLOPE, simulate("H1"))
+    yield row("debias all of H1", "the target", *race([call(partial(res.debias, progress=False))], 5), 2, 1)
+
+
+def main() -> None:
+    parts = (paths, unpenalized, scaling, memory, startup, debiasing, threads)
+    wanted = options(__doc__, [part.__name__ for part in parts]).only
+    rows: list[Row] = []
+    for part in parts:
+        if part.__name__ in wanted:
+            with threadpool_limits(None if part is threads else 1):
+                rows += part()
+    print_table(hardware(), ["work", "penmixed", "against", "theirs", "ratio", "target"], rows)
+
+
+if __name__ == "__main__":
+    main()
