@@ -1,0 +1,25 @@
+"""A small version of benchmarks/replication.py and benchmarks/selection.py."""
+
+import numpy as np
+import pytest
+
+from benchmarks import published, replication, selection
+from benchmarks.common import over_seeds
+
+
+@pytest.mark.parametrize("design", ["H1", "L1"])
+def test_the_papers_estimates(design):
+    outcomes = over_seeds(lambda seed: replication.estimate(design, seed), 25, 1)
+    for k, method in enumerate(["lmmLasso", "lmmadLasso"]):
+        cells = replication.compare(design, method, np.array([outcome[k] for outcome in outcomes]))
+        assert all(agree for _, _, agree in cells), cells
+
+
+def test_the_papers_prediction_error():
+    errors = np.mean(over_seeds(lambda seed: replication.predict("P1", 1, seed), 5, 1), axis=0)
+    np.testing.assert_allclose(errors, published.PREDICTION["P1", 1], rtol=0.2)
+
+
+def test_mcp_with_ebic_recovers_the_true_set():
+    found = np.mean(over_seeds(lambda seed: selection.recovers("H1", seed), 20, 1), axis=0)
+    assert found[-1] >= 0.9 > found[0]
