@@ -7,10 +7,13 @@ from typing import Any
 
 import matplotlib
 import pytest
+import threadpoolctl
 
 import penmixed
 
 matplotlib.use("Agg")
+# The tests run in parallel, and their dense algebra is too small to gain from threads.
+threadpoolctl.threadpool_limits(1)
 
 
 @pytest.fixture(autouse=True)

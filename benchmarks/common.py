@@ -6,6 +6,7 @@ import platform
 import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ RANDOM_TERMS = {
 }
 
 
+@cache
 def real_data(file: str) -> pd.DataFrame | None:
     path = Path(os.environ.get("PENMIXED_DATA", "."), file)
     return pd.read_csv(path) if path.is_file() else None

@@ -1,7 +1,7 @@
 """Error rates of debias() and multisplit() at the nominal 5%, also where they should fail."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -29,14 +29,9 @@ def group_level(n_groups: int, group_size: int, seed: int) -> Draw:
     return INTERCEPT_ONLY, data, data.attrs["beta"]
 
 
-@cache
-def riboflavin() -> pd.DataFrame | None:
-    return real_data("riboflavin.csv.gz")
-
-
 def real_genes(size: float, seed: int) -> Draw:
     """Three random genes of the standardised real X matter, with σ² = 0.25 and θ² = 0.56."""
-    data, rng = riboflavin(), np.random.default_rng(seed)
+    data, rng = real_data("riboflavin.csv.gz"), np.random.default_rng(seed)
     assert data is not None
     x = data.iloc[:, 3:].to_numpy()
     genes = pd.DataFrame((x - x.mean(axis=0)) / x.std(axis=0, ddof=1), columns=data.columns[3:])
@@ -46,8 +41,10 @@ def real_genes(size: float, seed: int) -> Draw:
 
 
 def scenarios() -> dict[str, Callable[[int], Draw]]:
-    found: dict[str, Callable[[int], Draw]] = {d: partial(paper, d) for d in ("H1", "H2", "H3", "H4")}
-    if riboflavin() is not None:
+    found: dict[str, Callable[[int], Draw]] = {
+        d: partial(paper, d) for d in ("H1", "H2", "H3", "H4")
+    }
+    if real_data("riboflavin.csv.gz") is not None:
         found |= {f"riboflavin X, effects of {b}": partial(real_genes, b) for b in (0.5, 2)}
     for count, size in [(10, 15), (5, 30)]:
         found[f"H1 in {count} groups"] = partial(paper, "H1", n_groups=count, group_size=size)

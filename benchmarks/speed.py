@@ -42,7 +42,14 @@ def row(
 ) -> Row:
     ratio = ours / theirs
     verdict = "" if limit is None else f"≤ {limit:.3g}: {'met' if ratio <= limit else 'MISSED'}"
-    return work, unit(ours), peer, unit(theirs), f"{ratio:.2g}" if ratio < 1 else f"{ratio:.2f}", verdict
+    return (
+        work,
+        unit(ours),
+        peer,
+        unit(theirs),
+        f"{ratio:.2g}" if ratio < 1 else f"{ratio:.2f}",
+        verdict,
+    )
 
 
 def megabytes(value: float) -> str:
@@ -87,7 +94,9 @@ def unpenalized() -> Iterator[Row]:
     data = simulate(n_groups=1000, p=5, q=2)
     formula = "y ~ x2 + x3 + x4 + x5"
     ours = call(partial(fit, f"{formula} + (1 + x2 | group)", data, 0))
-    theirs = call(lambda: smf.mixedlm(formula, data, groups="group", re_formula="x2").fit(reml=False))
+    theirs = call(
+        lambda: smf.mixedlm(formula, data, groups="group", re_formula="x2").fit(reml=False)
+    )
     yield row("1,000 groups of 6, random slope, lam=0", "MixedLM", *race([ours, theirs], 3))
     if not has_r("lme4"):
         return
@@ -149,7 +158,13 @@ def threads() -> Iterator[Row]:
 
 def debiasing() -> Iterator[Row]:
     res = fit(SLOPE, simulate("H1"))
-    yield row("debias all of H1", "the target", *race([call(partial(res.debias, progress=False))], 5), 2, 1)
+    yield row(
+        "debias all of H1",
+        "the target",
+        *race([call(partial(res.debias, progress=False))], 5),
+        2,
+        1,
+    )
 
 
 def main() -> None:

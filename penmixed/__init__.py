@@ -4,8 +4,8 @@ from penmixed import datasets, storage
 from penmixed.errors import ConvergenceWarning, InputError, PenmixedWarning
 from penmixed.inference.stability import StabilitySelection
 from penmixed.model import PenalizedLMM, lmm
-from penmixed.results import PenalizedLMMResults
 from penmixed.report.summary import Summary
+from penmixed.results import PenalizedLMMResults
 from penmixed.screening.outcome import Screening
 from penmixed.screening.procedure import screen_random_effects
 from penmixed.selection.cross_validation import CV

@@ -107,7 +107,7 @@ class Estimates:
 
     @property
     def random_effects(self) -> dict[Any, pd.Series]:
-        """A Series for each group, as in statsmodels; keyed (factor, level) if there are several."""
+        """A Series for each group, as in statsmodels; by (factor, level) for several factors."""
         tables = self.ranef()
         return {
             level if len(tables) == 1 else (name, level): effects
@@ -134,7 +134,7 @@ class Estimates:
         return pd.DataFrame(block_diag(*blocks.values()), labels, labels)
 
     def coef(self, nonzero: bool = False) -> dict[str, pd.DataFrame]:
-        """Fixed plus random effects for each level, as in lme4; `nonzero` omits the zero columns."""
+        """Fixed plus random effects by level, as in lme4; `nonzero` omits the zero columns."""
         fixed, tables = self.fixef(nonzero), {}
         for factor, effects in zip(self._design.factors, self.ranef().values(), strict=True):
             columns = pd.Index(dict.fromkeys([*fixed.index, *factor.names]))

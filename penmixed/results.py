@@ -141,7 +141,7 @@ class PenalizedLMMResults(Estimates):
     def first_stage(self) -> "PenalizedLMMResults | None":
         """The fit whose coefficients gave the adaptive weights; None if not adaptive."""
         first = self._fit.first_stage
-        return first and PenalizedLMMResults(self._model, first, first.chosen)
+        return PenalizedLMMResults(self._model, first, first.chosen) if first else None
 
     def refit(self, reml: bool = True) -> "PenalizedLMMResults":
         """Fit the selected and unpenalised columns without penalty, by REML or ML.

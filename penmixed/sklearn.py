@@ -23,7 +23,7 @@ except ImportError as error:
     ) from error
 
 from penmixed.design import INTERCEPT
-from penmixed.errors import InputError, require_choice, suggestion
+from penmixed.errors import InputError, require_choice, suggestion, warn
 from penmixed.formula.scanner import quote
 from penmixed.formula.table import as_frame
 from penmixed.model import lmm
@@ -108,7 +108,7 @@ class PenalizedLMMRegressor(RegressorMixin, BaseEstimator):
         self.standardize = standardize
 
     def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None) -> Self:
-        """Fit; `sample_weight` holds precision weights. With no groups, it is a plain lasso."""
+        """Fit; `sample_weight` holds precision weights."""
         require_choice("covariance", self.covariance, list(_RANDOM_TERMS))
         table, names = self._table(X, groups, reset=True)
         target = check_array(column_or_1d(y, warn=True), ensure_2d=False, input_name="y")
@@ -120,6 +120,11 @@ class PenalizedLMMRegressor(RegressorMixin, BaseEstimator):
             formula += " + " + _RANDOM_TERMS[self.covariance].format(f"{effects} | {_GROUP}")
         elif len(slopes):
             raise InputError("Random slopes need groups: pass `groups`, or set `group_column`.")
+        else:
+            warn(
+                "The regressor got no groups, so it fits an ordinary lasso. Pass `groups`, with "
+                "metadata routing if inside a pipeline or search, or set `group_column`."
+            )
         table[_RESPONSE] = target
         weights = None
         if sample_weight is not None:

@@ -14,7 +14,9 @@ def test_the_second_stage_is_the_lasso_weighted_by_the_first(standardize):
     first = res.first_stage
     assert_same_fit(first, model.fit(n_steps=30))
     assert first.first_stage is None
-    weights = 1 / np.maximum(first.params.abs(), 1e-300) * ~first.params.index.isin(["Intercept", "x2"])
+    weights = (
+        1 / np.maximum(first.params.abs(), 1e-300) * ~first.params.index.isin(["Intercept", "x2"])
+    )
     terms = [("group", ["Intercept", "x2"], "us"), ("item", ["Intercept"], "us")]
     for step in res.path.index:
         assert set(res.at(step).selected) <= set(first.selected)

@@ -102,8 +102,16 @@ def test_a_bare_power_warns():
         ("y ~ x2 + x3 + (0 + scale(x2) | group)", {}, ["x2"]),
         ("y ~ x2 + x3 + (poly(x2, 2) | group)", {}, ["x2"]),
         ("y ~ a + x3 + (0 + a || group)", {}, ["a[T.q]", "a[T.r]"]),
-        ("y ~ a + x2 + x3 + (x2 | group)", {"unpenalized": "a", "penalize": ["x2"]}, ["a[T.q]", "a[T.r]"]),
-        ("y ~ x2:x3 + I(x2^2) + x3", {"unpenalized": ["I(x2^2)", "x3:x2"]}, ["I(x2 ** 2)", "x2:x3"]),
+        (
+            "y ~ a + x2 + x3 + (x2 | group)",
+            {"unpenalized": "a", "penalize": ["x2"]},
+            ["a[T.q]", "a[T.r]"],
+        ),
+        (
+            "y ~ x2:x3 + I(x2^2) + x3",
+            {"unpenalized": ["I(x2^2)", "x3:x2"]},
+            ["I(x2 ** 2)", "x2:x3"],
+        ),
         ("y ~ a + x3", {"penalty_factor": {"a[T.r]": 0}}, ["a[T.r]"]),
     ],
 )

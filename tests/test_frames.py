@@ -90,7 +90,9 @@ DTYPES = {
     "decimals": lambda d: d.assign(x4=d["x4"].map(Decimal)),
     "sparse": lambda d: d.astype({"x7": pd.SparseDtype(float, 0)}),
     "polars": pl.from_pandas,
-    "polars categorical": lambda d: pl.from_pandas(d).with_columns(pl.col("arm").cast(pl.Categorical)),
+    "polars categorical": lambda d: pl.from_pandas(d).with_columns(
+        pl.col("arm").cast(pl.Categorical)
+    ),
     "pyarrow": pa.Table.from_pandas,
     "dict": lambda d: d.to_dict("list"),
 }
@@ -111,7 +113,22 @@ def test_missing_values_in_any_dtype(kind):
     assert_same_fit(fit(DTYPES[kind](data)), fit(data.dropna()))
 
 
-NAMES = ["a b", "a.b", "a-b", "âgé", "µg", "f(x)", "x[1]", "class", "lambda", "C", "I", "np", "1", 7]
+NAMES = [
+    "a b",
+    "a.b",
+    "a-b",
+    "âgé",
+    "µg",
+    "f(x)",
+    "x[1]",
+    "class",
+    "lambda",
+    "C",
+    "I",
+    "np",
+    "1",
+    7,
+]
 NAMES += ["a|b", "a~b", "a+b", "it's", "a:b", ".", "1/0", "__import__('sys').exit()"]
 
 
@@ -179,7 +196,12 @@ class TestAwkwardDesigns:
     terms = (("group", ["Intercept", "x2"], "us"),)
 
     def test_constant_and_duplicate_columns_change_nothing(self):
-        extra = {"zero": 0, "tenth": 0.1, "again": self.data["x3"], "flipped": 5 - 2 * self.data["x4"]}
+        extra = {
+            "zero": 0,
+            "tenth": 0.1,
+            "again": self.data["x3"],
+            "flipped": 5 - 2 * self.data["x4"],
+        }
         res, plain = fit(self.data.assign(**extra)), fit(self.data)
         assert not res.coef_path[list(extra)].any(axis=None)
         np.testing.assert_allclose(res.coef_path[plain.params.index], plain.coef_path, atol=1e-6)

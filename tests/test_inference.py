@@ -34,7 +34,9 @@ def test_debiasing_matches_dense_whitening_and_scikit_learn(res, name):
         lasso = Lasso(alpha, fit_intercept=False, tol=1e-13, max_iter=10**6).fit(others, target)
         z = target - lasso.predict(others)
     row = res.debias(name).loc[name]
-    assert row["coef"] == pytest.approx(res.params[name] + z @ whiten @ dense.r / (z @ target), abs=1e-6)
+    assert row["coef"] == pytest.approx(
+        res.params[name] + z @ whiten @ dense.r / (z @ target), abs=1e-6
+    )
     correction = np.sqrt(n / (n - np.count_nonzero(res.params)))
     assert row["se"] == pytest.approx(correction * np.linalg.norm(z) / (z @ target), rel=1e-6)
 
@@ -43,7 +45,9 @@ def test_the_table(res):
     table = res.debias(alpha=0.1)
     assert table.columns.tolist() == ["coef", "se", "z", "pvalue", "pvalue_adj", "lower", "upper"]
     assert table.index.equals(res.params.index)
-    np.testing.assert_allclose(table["pvalue_adj"], multipletests(table["pvalue"], method="holm")[1])
+    np.testing.assert_allclose(
+        table["pvalue_adj"], multipletests(table["pvalue"], method="holm")[1]
+    )
     np.testing.assert_allclose(table["upper"] - table["coef"], 1.644854 * table["se"], rtol=1e-6)
     some = res.debias(["x9", "Intercept"], alpha=0.1)
     pd.testing.assert_series_equal(some["coef"], table["coef"][["x9", "Intercept"]])
@@ -83,7 +87,9 @@ def test_debiased_tests_hold_their_level():
 def test_aggregation_of_splits():
     p_values = np.ones((20, 3))
     p_values[:, 0], p_values[:10, 1] = 0.001, 0.01
-    np.testing.assert_allclose(aggregate(p_values), [0.001 * 3.995732, 0.02 * 3.995732, 1], rtol=1e-6)
+    np.testing.assert_allclose(
+        aggregate(p_values), [0.001 * 3.995732, 0.02 * 3.995732, 1], rtol=1e-6
+    )
 
 
 def test_halves_keep_the_outermost_groups_whole():

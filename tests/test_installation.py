@@ -14,7 +14,9 @@ ROOT = Path(__file__).parent.parent
 
 def python(*arguments, cwd, **variables):
     command = [sys.executable, *map(str, arguments)]
-    done = subprocess.run(command, cwd=cwd, env=os.environ | variables, capture_output=True, text=True)
+    done = subprocess.run(
+        command, cwd=cwd, env=os.environ | variables, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -54,8 +56,12 @@ def test_from_a_git_url(tmp_path):
 
 def test_heavy_modules_are_not_imported_to_fit(tmp_path):
     script = "import sys, penmixed as pm; pm.lmm('y ~ . + (1 | group)', pm.datasets.simulate())"
-    loaded = python("-c", f"{script}.fit(progress=False); print(*sys.modules)", cwd=tmp_path).split()
-    assert {"matplotlib", "statsmodels", "sklearn", "formulaic", "joblib", "tqdm"}.isdisjoint(loaded)
+    loaded = python(
+        "-c", f"{script}.fit(progress=False); print(*sys.modules)", cwd=tmp_path
+    ).split()
+    assert {"matplotlib", "statsmodels", "sklearn", "formulaic", "joblib", "tqdm"}.isdisjoint(
+        loaded
+    )
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
@@ -71,7 +77,9 @@ try:
 except KeyboardInterrupt:
     print(model.fit().llf == before)
 """
-    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True) as child:
+    with subprocess.Popen(
+        [sys.executable, "-c", script], stdout=subprocess.PIPE, text=True
+    ) as child:
         try:
             child.stdout.readline()
             with pytest.raises(subprocess.TimeoutExpired):

@@ -1,11 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from skglm import GroupLasso
-from skglm.penalties import SCAD, MCPenalty
+from skglm import GeneralizedLinearEstimator, GroupLasso
 from skglm.datafits import Quadratic
+from skglm.penalties import SCAD, MCPenalty
 from skglm.solvers import AndersonCD
-from skglm import GeneralizedLinearEstimator
 from sklearn.linear_model import ElasticNet
 
 import penmixed as pm
@@ -21,7 +20,9 @@ TERMS = [("group", ["Intercept", "x2"], "us"), ("item", ["Intercept"], "us")]
 def compare(res, peer, data=X):
     for step in (5, 15, 25, 40, 60):
         expected = peer(res.path["mu"][step] / len(data)).coef_
-        np.testing.assert_allclose(res.coef_path.iloc[step, 1:] * data.std().to_numpy(), expected, atol=1e-6)
+        np.testing.assert_allclose(
+            res.coef_path.iloc[step, 1:] * data.std().to_numpy(), expected, atol=1e-6
+        )
 
 
 def test_elastic_net_matches_scikit_learn():

@@ -92,7 +92,18 @@ def test_random_models():
     assert outcomes["fitted"] >= 160 and outcomes["refused"] >= 5 and outcomes["warned"] <= 4
 
 
-PIECES = [*"abfgy01.+-*:/|~()^` ,", "||", "log(", "diag(", "C(", "offset(", "hom=True", "**2", "{", "}"]
+PIECES = [
+    *"abfgy01.+-*:/|~()^` ,",
+    "||",
+    "log(",
+    "diag(",
+    "C(",
+    "offset(",
+    "hom=True",
+    "**2",
+    "{",
+    "}",
+]
 
 
 def test_random_text_is_a_model_or_a_clear_error():

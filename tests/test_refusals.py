@@ -43,9 +43,22 @@ def test_formulas(formula, message):
 
 @pytest.mark.parametrize(
     "marked",
-    ["y ~ x2 + ‸", "y ~ x2 ‸x3", "y ~ x2 + ‸* x3", "‸~ x2", "y ‸x2", "y ~ x2 ‸~ x3", "y ~ ‸`x2",
-     "y ~ (1 | group‸", "y ~ log‸(x2", "y ~ x2 ‸$ x3", "y ~ ‸2 * x2", "y ~ x2^‸0.5", "y ~ ‸f(x2 +)"],
-)  # fmt: skip
+    [
+        "y ~ x2 + ‸",
+        "y ~ x2 ‸x3",
+        "y ~ x2 + ‸* x3",
+        "‸~ x2",
+        "y ‸x2",
+        "y ~ x2 ‸~ x3",
+        "y ~ ‸`x2",
+        "y ~ (1 | group‸",
+        "y ~ log‸(x2",
+        "y ~ x2 ‸$ x3",
+        "y ~ ‸2 * x2",
+        "y ~ x2^‸0.5",
+        "y ~ ‸f(x2 +)",
+    ],
+)
 def test_syntax_errors_point_at_the_place(marked):
     with pytest.raises(pm.InputError) as error:
         pm.lmm(marked.replace("‸", ""), DATA)

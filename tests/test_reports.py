@@ -21,7 +21,9 @@ def res():
 
 @pytest.fixture(scope="module")
 def odd():
-    data = small(beta=[1, 2, 4, 3, 3, 2]).rename(columns=dict(zip(["x3", "x4", "x5", "x6"], ODD, strict=True)))
+    data = small(beta=[1, 2, 4, 3, 3, 2]).rename(
+        columns=dict(zip(["x3", "x4", "x5", "x6"], ODD, strict=True))
+    )
     data["group"] = data["group"].map("$g_{}^$".format)
     return pm.lmm("y ~ . + (1 + `$x^{$` | group)", data).fit()
 
@@ -29,8 +31,17 @@ def odd():
 def test_the_summary_tells_the_story(res):
     text, psi = str(res.summary()), res.cov_re.to_numpy()
     correlation = psi[0, 1] / np.sqrt(psi[0, 0] * psi[1, 1])
-    for part in (FORMULA, "150", "group: 25", "chosen by BIC", f"{res.bic:.2f}", f"{res.llf:.2f}",
-                 f"{np.sqrt(psi[1, 1]):.4f}", f"{correlation:.2f}", "3 of 298 selected"):  # fmt: skip
+    for part in (
+        FORMULA,
+        "150",
+        "group: 25",
+        "chosen by BIC",
+        f"{res.bic:.2f}",
+        f"{res.llf:.2f}",
+        f"{np.sqrt(psi[1, 1]):.4f}",
+        f"{correlation:.2f}",
+        "3 of 298 selected",
+    ):
         assert part in text
     assert text.count("unpenalised") == 2
     assert "x6" not in text and "P>" not in text

@@ -43,7 +43,9 @@ def test_any_step_can_be_visited(res):
     ]  # fmt: skip
     for step in (0, 30, -1):
         there, row = res.at(step), res.path.iloc[step]
-        assert (there.lam, there.bic, len(there.selected)) == tuple(row[["lam", "bic", "n_selected"]])
+        assert (there.lam, there.bic, len(there.selected)) == tuple(
+            row[["lam", "bic", "n_selected"]]
+        )
         np.testing.assert_array_equal(there.params, res.coef_path.iloc[step])
     with pytest.raises(ValueError, match="0 to 99"):
         res.at(100)
@@ -114,7 +116,9 @@ class TestArrays:
         assert other.selected == res.selected
         predicted = other.predict(self.exog[:9], groups=groups[:9], exog_re=self.exog[:9, :2])
         np.testing.assert_allclose(predicted, res.fittedvalues[:9])
-        np.testing.assert_allclose(other.predict(self.exog, random=False), res.predict(random=False))
+        np.testing.assert_allclose(
+            other.predict(self.exog, random=False), res.predict(random=False)
+        )
         with pytest.raises(ValueError, match="groups"):
             other.predict(self.exog)
         with pytest.raises(ValueError, match="11 columns"):

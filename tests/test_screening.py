@@ -29,7 +29,9 @@ def test_each_row_is_the_model_with_only_that_effect(base):
     for name, effect in [("Intercept", "1"), ("x4", "0 + scale(x4)")]:
         res = pm.lmm(f"y ~ . + ({effect} | group)", DATA).fit()
         row = base.table.loc[name]
-        assert (row["variance"], row["bic"]) == pytest.approx((res.cov_re.iloc[0, 0], res.bic), abs=1e-5)
+        assert (row["variance"], row["bic"]) == pytest.approx(
+            (res.cov_re.iloc[0, 0], res.bic), abs=1e-5
+        )
     assert ((base.table["variance"] <= 0.05) == (base.table["fell_at"] == "variance")).all()
 
 

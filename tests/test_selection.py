@@ -14,7 +14,9 @@ DATA = small(group_size=[4, 8] * 10).assign(x4=lambda d: d["x4"] * np.sqrt(d["gr
 def test_ebic():
     res = pm.lmm(FORMULA, small(p=200)).fit(criterion="ebic")
     path = res.path
-    np.testing.assert_allclose(path["ebic"], path["bic"] + 2 * np.log(comb(198, path["n_selected"])))
+    np.testing.assert_allclose(
+        path["ebic"], path["bic"] + 2 * np.log(comb(198, path["n_selected"]))
+    )
     assert res.step == path["ebic"].idxmin()
     assert res.plot_path().axes[0].get_ylabel() == "EBIC"
 
@@ -50,7 +52,10 @@ def test_the_one_standard_error_rule_and_the_seed():
 
 def test_which_factor_is_held_out():
     model = pm.lmm("y ~ . + (1 | group:sub) + (1 | item) + (1 | group)", crossed(p=6))
-    for cv, text in [(pm.CV(3), "groups of group "), (pm.CV(20, group="item"), "8-fold CV over groups of item")]:
+    for cv, text in [
+        (pm.CV(3), "groups of group "),
+        (pm.CV(20, group="item"), "8-fold CV over groups of item"),
+    ]:
         assert text in str(model.fit(criterion=cv, n_steps=10).summary())
     with pytest.raises(ValueError, match="Did you mean 'item'"):
         model.fit(criterion=pm.CV(group="items"))

@@ -52,6 +52,8 @@ def test_a_group_column_needs_no_routing():
     assert scores.min() > 0.9
 
 
-def test_slopes_need_groups():
+def test_groups_that_never_arrive_are_noticed():
+    with pytest.warns(pm.PenmixedWarning, match="no groups"):
+        cross_val_score(PenalizedLMMRegressor(), X, Y, groups=GROUPS, cv=GroupKFold(2))
     with pytest.raises(ValueError, match="need groups"):
         PenalizedLMMRegressor(random_slopes=["x2"]).fit(X, Y)

@@ -41,7 +41,12 @@ def test_every_format_still_opens_whole(version):
     assert (screening.selected, screening.results.llf) == (selected, llf)
     stability, selected, bound = stored["stability"]
     assert (stability.selected, stability.error_bound) == (selected, bound)
-    assert stored["settings"] == [pm.CV(3, one_se=True), pm.MCP(gamma=2), pm.SCAD(), pm.ElasticNet()]
+    assert stored["settings"] == [
+        pm.CV(3, one_se=True),
+        pm.MCP(gamma=2),
+        pm.SCAD(),
+        pm.ElasticNet(),
+    ]
 
 
 def test_todays_pickles_are_plain_data():
@@ -64,7 +69,9 @@ def test_todays_pickles_are_plain_data():
 )
 def test_indexes_survive(index):
     res = pm.lmm(FORMULA, DATA.set_axis(index)).fit(lam=0)
-    pd.testing.assert_series_equal(pickle.loads(pickle.dumps(res)).resid, res.resid, check_freq=False)
+    pd.testing.assert_series_equal(
+        pickle.loads(pickle.dumps(res)).resid, res.resid, check_freq=False
+    )
 
 
 def test_a_new_process_predicts_and_plots(tmp_path):

@@ -19,7 +19,9 @@ DATA = small(p=200)
 def test_a_refit_is_the_unpenalised_fit_of_the_selected_columns(reml):
     res = pm.lmm(FORMULA, DATA).fit()
     refit = res.refit(reml=reml)
-    direct = pm.lmm(f"y ~ x2 + {' + '.join(res.selected)} + (1 + x2 | group)", DATA).fit(0, reml=reml)
+    direct = pm.lmm(f"y ~ x2 + {' + '.join(res.selected)} + (1 + x2 | group)", DATA).fit(
+        0, reml=reml
+    )
     assert_same_fit(refit, direct)
     pd.testing.assert_series_equal(refit.bse, direct.bse)
     pd.testing.assert_series_equal(refit.predict(DATA), direct.fittedvalues)
@@ -31,7 +33,9 @@ def test_a_refit_is_the_unpenalised_fit_of_the_selected_columns(reml):
 def test_wald_inference_matches_dense_algebra():
     res = pm.lmm("y ~ x2 + x3 + x9 + (1 + x2 | group)", DATA).fit(lam=0)
     dense = DenseFit(res, DATA, [("group", ["Intercept", "x2"], "us")])
-    np.testing.assert_allclose(res.cov_params(), np.linalg.inv(dense.x.T @ dense.precision @ dense.x))
+    np.testing.assert_allclose(
+        res.cov_params(), np.linalg.inv(dense.x.T @ dense.precision @ dense.x)
+    )
 
 
 def test_without_a_random_term_it_is_least_squares():
@@ -75,7 +79,9 @@ def test_an_effect_repeated_across_terms():
 
 def test_many_nested_levels_need_no_dense_matrix():
     rng, rows = np.random.default_rng(0), np.arange(100_000)
-    data = pd.DataFrame({"outer": rows // 10, "inner": rows // 2 % 5, "wave": rng.integers(6, size=100_000)})
+    data = pd.DataFrame(
+        {"outer": rows // 10, "inner": rows // 2 % 5, "wave": rng.integers(6, size=100_000)}
+    )
     data["y"] = rng.normal(size=10_000)[rows // 10] + 0.5 * rng.normal(size=50_000)[rows // 2]
     data["y"] += rng.normal(size=100_000) + data["wave"]
     pm.lmm("y ~ 1 + (1 | outer/inner) + (1 | wave)", data[:100]).fit()  # compile first

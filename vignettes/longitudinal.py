@@ -15,7 +15,9 @@ rng = np.random.default_rng(1)
 patients = pd.DataFrame(
     {
         "patient": [f"P{k:02}" for k in range(80)],
-        "arm": pd.Categorical(rng.choice(["placebo", "low", "high"], 80), ["placebo", "low", "high"]),
+        "arm": pd.Categorical(
+            rng.choice(["placebo", "low", "high"], 80), ["placebo", "low", "high"]
+        ),
         "site": rng.choice(["Bern", "Graz", "Lyon", "Oslo"], 80),
         "age": rng.integers(40, 80, 80),
     }
@@ -37,8 +39,14 @@ data.iloc[:3, :8]
 
 # %%
 is_new = data["patient"] >= "P70"
-train, later, new = data[~is_new & (data["year"] < 2.5)], data[~is_new & (data["year"] == 2.5)], data[is_new]
-model = pm.lmm("score ~ . + arm:year + (1 + year | patient)", train, unpenalized=["arm", "arm:year"])
+train, later, new = (
+    data[~is_new & (data["year"] < 2.5)],
+    data[~is_new & (data["year"] == 2.5)],
+    data[is_new],
+)
+model = pm.lmm(
+    "score ~ . + arm:year + (1 + year | patient)", train, unpenalized=["arm", "arm:year"]
+)
 res = model.fit(penalty="group", criterion="ebic")
 res.summary()
 

@@ -139,7 +139,7 @@ def _require_independent(factor: RandomFactor, span: slice, structure: Diagonal)
     new = sizes
     if isinstance(structure, Unstructured):
         new = np.zeros(len(sizes))
-        new[: len(values)] = np.abs(np.linalg.qr(values, mode="r").diagonal())
+        new[: len(values)] = np.abs(np.diagonal(np.linalg.qr(values, mode="r")))
     for name, size, own in zip(factor.names[span], sizes, new, strict=True):
         if not own > 1e-12 * size:
             problem = "is determined by the term's other effects" if size else "is always zero"

@@ -53,7 +53,9 @@ class VarianceStep:
             return
         if np.count_nonzero(self._held):
             # The slope across the boundary says nothing about the curvature along it.
-            along = np.where(self._held, observed / modelled * expected @ self._basis, change @ self._basis)
+            along = np.where(
+                self._held, observed / modelled * expected @ self._basis, change @ self._basis
+            )
             change = np.linalg.solve(self._basis.T, along)
         # Powell's damping keeps the curvature positive.
         share = 1.0 if observed >= 0.2 * modelled else 0.8 * modelled / (modelled - observed)

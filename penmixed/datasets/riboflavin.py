@@ -4,6 +4,7 @@ import hashlib
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -71,7 +72,7 @@ def _tidy(path: Path) -> pd.DataFrame:
     except ImportError as error:
         raise _missing_extra(error) from error
     # R's data frame with a matrix in one column has no pandas equivalent: take the bare list.
-    bare = dict.fromkeys(["AsIs", "data.frame"], lambda value, _: value)
+    bare: dict[Any, Any] = dict.fromkeys(["AsIs", "data.frame"], lambda value, _: value)
     content = rdata.read_rda(path, constructor_dict=bare, default_encoding="ascii")["riboflavin"]
     genes = content["x"]
     samples, names = (genes.coords[axis].to_numpy().tolist() for axis in genes.dims)

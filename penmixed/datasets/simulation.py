@@ -85,8 +85,8 @@ def simulate(
     """
     if name is not None:
         require_choice("name", name, list(_DESIGNS))
-    given = {"n_groups": n_groups, "group_size": group_size, "p": p, "beta": beta, "q": q}
-    given |= {"cov_re": cov_re, "scale": scale, "rho": rho}
+    given: dict[str, Any] = {"n_groups": n_groups, "group_size": group_size, "p": p, "beta": beta}
+    given |= {"q": q, "cov_re": cov_re, "scale": scale, "rho": rho}
     design = _BASE | _DESIGNS.get(name or "", {})
     if np.ndim(cov_re):
         design["q"] = len(cov_re)

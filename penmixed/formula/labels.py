@@ -91,7 +91,7 @@ def match_groups(levels: pd.Index, values: pd.Series, name: str) -> np.ndarray:
         by_meaning: dict[Hashable, list[int]] = {}
         for k, level in enumerate(levels.to_numpy() if levels.dtype.kind == "f" else levels):
             by_meaning.setdefault(_meaning(level, dates), []).append(k)
-        for k in np.flatnonzero(found < 0):
+        for k in np.flatnonzero(found < 0).tolist():
             matches = by_meaning.get(_meaning(labels[k], dates), [-1])
             if len(matches) > 1:
                 raise InputError(

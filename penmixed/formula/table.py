@@ -120,7 +120,7 @@ class Table:
         """Write the rows of plain columns to `out`, one column per row, with no other copy."""
         subset, first = len(rows) < self.n_rows, self.positions[names[0]]
         n_blocks = getattr(getattr(self._frame, "_mgr", None), "nblocks", len(names))
-        # A slice is quicker for many short columns, unless each has its own block, as read_csv's do.
+        # A slice is quicker for many short columns, unless read_csv gave each its own block.
         if self.n_rows < 2_000 and 50 * n_blocks < len(names) and not subset:
             block = self._frame.iloc[:, first : first + len(names)]
             if self.names[first : first + len(names)] == names:

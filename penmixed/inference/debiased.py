@@ -118,7 +118,7 @@ def _debias_columns(
     design: Design, covariance: Covariance, step: Step, columns: np.ndarray
 ) -> np.ndarray:
     residual = design.y - design.linear_predictor(step.columns, step.coef)
-    n_columns = np.count_nonzero(np.isfinite(design.penalty_factor))
+    n_columns = int(np.isfinite(design.penalty_factor).sum())
     level = _PENALTY_SHARE * math.sqrt(2 * math.log(max(n_columns, 2)) / design.n_rows)
     estimates = np.full((2, len(columns)), np.nan)
     for k, j in enumerate(columns.tolist()):

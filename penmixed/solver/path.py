@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from penmixed.covariance.family import Theta
 from penmixed.errors import InputError
 from penmixed.progress import Progress
 from penmixed.solver.point import PointSolver
@@ -91,9 +92,18 @@ class PathTracer:
             solver.admit_above(expected, 0.96 * mu)
             if not math.isclose(mu * before.mu, last.mu**2):
                 trend = _Trend(last.theta.values)
-            before, last = last, solver.solve(mu, self.problem.family.project(trend.forecast))
+            before, last = last, self._solve(mu, self.problem.family.project(trend.forecast))
             trend.extend(last.theta.values)
             yield last
+
+    def _solve(self, mu: float, theta: Theta) -> Point:
+        point = self._solver.solve(mu, theta)
+        # Under a concave penalty, two local optima of β can each send θ to where it gives way to
+        # the other. Coming back from a smaller μ reaches a third.
+        for detour in (0.9, 0.75) if self.problem.operator.is_concave else ():
+            if not (point.converged or point.collapsed):
+                point = self._solver.solve(mu, self._solver.solve(mu * detour, point.theta).theta)
+        return point
 
     def solve_from(self, start: Point, mu: float) -> Point:
         self._solver.working.assign(start.columns, start.coef)

@@ -39,7 +39,7 @@ def _dump_recipe(recipe: Recipe) -> State:
 
 
 def _load_recipe(state: State) -> Recipe:
-    loaded = {
+    loaded: State = {
         "codings": [
             Coding(**coding | {"levels": coding["levels"] and load_index(coding["levels"])})
             for coding in state["codings"]
@@ -66,10 +66,8 @@ def dump_model(model: PenalizedLMM) -> State:
 
 
 def load_model(design: State, recipe: State, reported: Any) -> PenalizedLMM:
-    factors = [RandomFactor(**factor) for factor in design["factors"]]
-    return object.__new__(PenalizedLMM)._adopt(
-        Design(**design | {"factors": factors}), _load_recipe(recipe), reported
-    )
+    design = design | {"factors": [RandomFactor(**factor) for factor in design["factors"]]}
+    return object.__new__(PenalizedLMM)._adopt(Design(**design), _load_recipe(recipe), reported)
 
 
 def _dump_fit(fit: Fit) -> State:
@@ -81,7 +79,7 @@ def _dump_fit(fit: Fit) -> State:
 
 
 def _load_fit(state: State) -> Fit:
-    loaded = {
+    loaded: State = {
         "steps": [Step(**step) for step in state["steps"]],
         "cv": state["cv"] and Scores(**state["cv"]),
         "first_stage": state["first_stage"] and _load_fit(state["first_stage"]),
