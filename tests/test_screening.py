@@ -22,7 +22,7 @@ def test_the_true_slopes_are_found(base):
     assert_same_fit(pm.lmm(base.formula, DATA).fit(), base.results, 1e-12)
     assert {"Intercept", "x2", "x3", "x4", "x5"} <= set(base.table.index)
     assert base.formula in str(base.summary())
-    assert len(base.plot().axes[0].patches) == len(base.table)
+    assert base.plot().axes[0].patches[-1].get_width() == base.table["variance"].max()
 
 
 def test_each_row_is_the_model_with_only_that_effect(base):

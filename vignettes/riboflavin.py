@@ -1,3 +1,8 @@
+# ---
+# jupyter:
+#   kernelspec: {display_name: Python 3, language: python, name: python3}
+# ---
+
 # %% [markdown]
 # # Riboflavin: from screening to inference
 #
@@ -32,7 +37,7 @@ simple.plot_path()
 # ## Which effects vary between groups?
 
 # %%
-screening = pm.screen_random_effects("y ~ .", data, groups="group")
+screening = pm.screen_random_effects("y ~ .", data, groups="group", progress=False)
 screening.summary()
 
 # %%
@@ -74,11 +79,11 @@ tests = simple.debias(simple.selected).sort_values("pvalue")
 tests.head(6).round(4)
 
 # %%
-stability = simple.model.stability_selection()
+stability = simple.model.stability_selection(progress=False)
 stability.plot(n_columns=12)
 
 # %% [markdown]
-# The effect of time is the best supported. No gene survives the adjustment, and none is stable
-# across halves of the groups: many are so correlated that 71 rows cannot tell them apart. The
-# selected genes are a short list for the next experiment, and not findings. The manual's page on
-# inference shows that on this design the intervals of true effects are too short.
+# No column survives the adjustment, and only time is stable across halves of the groups: many
+# genes are so correlated that 71 rows cannot tell them apart. The selected genes are a short list
+# for the next experiment, and not findings. The manual's page on inference shows that on this
+# design the intervals of true effects are too short.

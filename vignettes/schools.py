@@ -1,3 +1,8 @@
+# ---
+# jupyter:
+#   kernelspec: {display_name: Python 3, language: python, name: python3}
+# ---
+
 # %% [markdown]
 # # Nested and crossed factors
 #
@@ -32,7 +37,8 @@ res.plot_ranef()
 
 # %% [markdown]
 # The lasso shrinks. A refit of the selected columns by REML undoes that, and equals lme4's fit
-# of them. The true standard deviations are 4, 2, 3 and 4.
+# of them. The true standard deviations are 4, 2, 3 and 4; with 20 schools and 15 examiners, two
+# of the estimates are rough.
 
 # %%
 res.refit().summary()

@@ -89,7 +89,7 @@ def _newton(
             pivot, step[i] = abs(curvature[i, i]), -slope[i]
             if room[i] > 0.0 and slope[wall[i]] > 0.0:
                 pivot += slope[wall[i]] / room[i]
-            floor = 1e-13 * pivot + 1e-300  # for parameters that the data cannot tell apart
+            floor = 1e-13 * pivot + 1e-100  # for parameters that the data cannot tell apart
             for j in range(i):
                 total = curvature[i, j]
                 for k in range(j):

@@ -49,7 +49,8 @@ class StabilitySelection:
     @property
     def error_bound(self) -> float:
         """At most this many of `selected` are expected to be false, if noise is exchangeable."""
-        return self.max_selected**2 / ((2 * self.threshold - 1) * len(self.frequencies))
+        mean_selected = float(self.frequencies.sum())
+        return mean_selected**2 / ((2 * self.threshold - 1) * len(self.frequencies))
 
     def __repr__(self) -> str:
         return (

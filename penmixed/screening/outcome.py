@@ -82,7 +82,8 @@ class Screening:
     def plot(self, *, n_candidates: int = 25, ax: "Axes | None" = None) -> "Figure":
         """The variances of the kept and the other leading candidates, against κ."""
         require_count("n_candidates", n_candidates, 1)
-        top = self._ranked().dropna().iloc[:n_candidates][::-1]
+        tried = self._ranked().dropna()
+        top = tried.iloc[: min(n_candidates, max((tried["variance"] > 0).sum(), 5))][::-1]
         figure, ax = panel(ax, height=1.4 + 0.2 * len(top))
         kept = (top["fell_at"] == "kept").to_numpy()
         bars = ax.barh(range(len(top)), top["variance"], color=np.where(kept, MAIN, MUTED).tolist())

@@ -140,7 +140,7 @@ class PointSolver:
         length = 1.0
         if (reach := math.sqrt(step.dot(step))) > 1:
             length = min(1.0, 10 * (1 + math.sqrt(origin.dot(origin))) / reach)
-        for _ in range(30):
+        for attempt in range(30):
             trial = self._evaluate(mu, family.project(origin + length * step))
             move = trial.theta.values - origin
             before, after = current.gradient.dot(move), trial.gradient.dot(move)
@@ -149,7 +149,9 @@ class PointSolver:
                 self._step.learn(move, trial.gradient - current.gradient, trial.information)
                 return trial
             self._step.forget()
-            if before < 0 and self._rise(current, trial) <= _ARMIJO * before - 1e-12 * self._df:
+            # With a penalty the merit shifts between iterations, and its small gains can cycle.
+            telling = before <= -1 or (before < 0 and (attempt > 3 or not trial.penalty))
+            if telling and self._rise(current, trial) <= _ARMIJO * before - 1e-12 * self._df:
                 return trial
             self.working.coef[:], self._scale = coef, current.solution.quadratic / self._df
             length *= 0.3
