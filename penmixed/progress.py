@@ -9,12 +9,15 @@ DELAY_SECONDS = 2.0
 class Progress:
     def __init__(self, label: str, total: int, enabled: bool) -> None:
         self._label, self._total, self._enabled = label, total, enabled
-        self._done, self._started = 0, time.monotonic()
+        self._done, self._started = 0, 0.0
         self._bar: Any = None
 
     def advance(self) -> None:
         self._done += 1
-        if self._bar is not None:
+        if self._done == 1:
+            # The first unit may include compiling or starting workers, which says nothing.
+            self._started = time.monotonic()
+        elif self._bar is not None:
             self._bar.total = max(self._total, self._done)
             self._bar.update()
         elif self._enabled and time.monotonic() - self._started > DELAY_SECONDS:

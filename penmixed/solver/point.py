@@ -70,7 +70,7 @@ class PointSolver:
             current = self._evaluate(mu, current.theta)
         if not converged:
             # Rounding usually stalls a collapse before the limits above are reached.
-            collapsed = current.residual_df < 0.1 or not current.theta.values.max() < 1e6
+            collapsed = current.residual_df < 0.1 or not current.theta.values.max(initial=0) < 1e6
         return self._point(mu, current, converged, collapsed)
 
     def solve_beta(self, mu: float, covariance: Covariance) -> Solution:
