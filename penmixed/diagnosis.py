@@ -30,20 +30,18 @@ def concerns(design: Design, fit: Fit) -> list[tuple[str, type[Warning]]]:
         text = "The fit did not converge at every step of every cross-validation fold."
         found.append((text, ConvergenceWarning))
     if fit.ending == "falling":
+        stricter = "a smaller one" if fit.criterion == "ebic" else 'criterion="ebic"'
         text = (
             f"{fit.criterion.upper()} was still falling where the path was cut, at "
             f"{counted(fit.steps[-1].n_selected, 'selected column')}. Either the model is dense, "
             "and a larger max_selected helps, or the fit is starting to interpolate, and "
-            f"{'a smaller one' if fit.criterion == 'ebic' else _EBIC} is safer. See plot_path()."
+            f"{stricter} is safer. See plot_path()."
         )
         found.append((text, PenmixedWarning))
     if fit.ending == "exact":
         text = "The selected columns fit the response exactly. Does one of them restate it?"
         found.append((text, PenmixedWarning))
     return found
-
-
-_EBIC = 'criterion="ebic"'
 
 
 def notes(design: Design, fit: Fit, position: int) -> list[str]:

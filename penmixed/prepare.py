@@ -14,10 +14,12 @@ from penmixed.solver.problem import Point, Problem
 
 # lme4's tolerance for an aliased column.
 _ALIASED = 1e-7
+# In standard deviations. Beyond it, products of uncentred columns lose the columns' differences.
+_MAX_UNCENTERED_MEAN = 100_000
 
 
-class ExactFitError(InputError):
-    """The unpenalised columns leave no residual."""
+class IllPosedError(InputError):
+    """The columns leave no residual, or cannot be told apart in double precision."""
 
 
 class Step(NamedTuple):
@@ -110,6 +112,12 @@ class Prepared:
         one = basis.mean(axis=1)
         if not self._has_intercept and np.abs(one @ basis - 1).max() > 1e-9:
             self._one = np.zeros(len(free))
+            flat = np.abs(design.center) > _MAX_UNCENTERED_MEAN * self.units
+            if names := [design.names[j] for j in np.flatnonzero(flat & design.is_penalized)]:
+                raise IllPosedError(
+                    f"The mean of {listing(names)} is over {_MAX_UNCENTERED_MEAN:,} times its "
+                    "spread, which needs an unpenalised intercept. Add one, or centre the column."
+                )
             return self._uncentered(slice(None)) if design.is_penalized.any() else design.x.T
         self._one = self.free_map @ one
         if self._has_intercept:
@@ -124,7 +132,7 @@ class Prepared:
         names = [self.design.names[j] for j in self.free]
         names = [name for name in names if name != INTERCEPT] or names
         culprits = f"unpenalised columns ({listing(names)})" if names else "offset alone"
-        raise ExactFitError(
+        raise IllPosedError(
             f"The response is fitted exactly by the {culprits}, so there is no residual variance. "
             "Remove whatever restates the response."
         )

@@ -32,6 +32,7 @@ DATA = small(p=6).rename(columns={"x6": "weight"})
         ("y ~ offset(y) + x2", "exactly"),
         ("y ~ (1 + x2 + I(2 * x2) | group)", "determined by"),
         ("y ~ log(x2 * 0)", "infinite"),
+        ("y ~ 0 + I(x2 + 1e8) + I(x3 + 1e8)", "needs an unpenalised intercept"),
         ("y ~ np.mean(x2)", "one value per row"),
         ("poly(y, 2) ~ x2", "one numeric column"),
     ],

@@ -17,7 +17,7 @@ from penmixed.design import Design
 from penmixed.errors import listing, require_choice, warn
 from penmixed.inference import wald
 from penmixed.parallel import run_tasks, single_blas_thread
-from penmixed.prepare import ExactFitError, Prepared, Step
+from penmixed.prepare import IllPosedError, Prepared, Step
 from penmixed.solver.penalties import Lasso
 from penmixed.solver.point import PointSolver
 
@@ -129,7 +129,7 @@ def _debias_columns(
         node = replace(design, y=column, offset=np.zeros(len(column)), penalty_factor=factors)
         try:
             problem = Prepared(node, Lasso(), family=covariance.family).problem
-        except ExactFitError:
+        except IllPosedError:
             continue
         solver = PointSolver(problem)
         z = solver.solve_beta(math.inf, covariance)
