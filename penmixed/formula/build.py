@@ -73,7 +73,7 @@ class _Builder:
                 f"Rename it, or remove it with `. - {INTERCEPT}`."
             )
         for name in used:
-            mask.flag(name, np.flatnonzero(table.column(name).values.isna().to_numpy()))
+            mask.flag(name, np.flatnonzero(table.column(name).values.array.isna()))
 
     def attempt(self, weights: np.ndarray) -> tuple[Design, Recipe] | None:
         """None if more rows turned out to be missing."""

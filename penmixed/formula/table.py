@@ -28,7 +28,9 @@ def _has_numeric_dtype(dtype: Any) -> bool:
 
 def classify(values: pd.Series) -> Column:
     if _has_numeric_dtype(values.dtype):
-        return Column(pd.Series(values.to_numpy(dtype=float, na_value=np.nan)), True)
+        if values.dtype != np.float64:
+            values = pd.Series(values.to_numpy(dtype=float, na_value=np.nan))
+        return Column(values, True)
     if values.dtype.kind not in "mMc" and not isinstance(values.dtype, pd.CategoricalDtype):
         present = values.notna().to_numpy()
         objects = values.to_numpy(dtype=object)[present]

@@ -60,6 +60,9 @@ class Coding:
         return evaluate(self.label, columns, captured, self.states, table.names)
 
     def learn(self, table: Table, rows: np.ndarray, captured: Mapping[str, Any]) -> np.ndarray:
+        if not self.is_code and (column := table.column(self.label)).is_numeric:
+            self.suffixes = [""]
+            return column.values.to_numpy()[rows, None]
         raw = self._raw(table, rows, captured)
         numbers = None if isinstance(raw, Categorized) else _numbers(raw, self.label, len(rows))
         if numbers is None:

@@ -57,7 +57,7 @@ class PathTracer:
                 "is no residual variance. Is the response constant within groups? Then aggregate "
                 "to one row per group and drop the random term. Otherwise use fewer random effects."
             )
-        enters = null.largest_slope > 1e-10 * null.slope_noise
+        enters = self._solver.largest_slope() > 1e-10 * null.slope_noise
         self.null = null._replace(mu=float(self._solver.scores.max()) if enters else 0.0)
 
         n, n_free = len(problem.response), len(problem.free)
@@ -136,7 +136,7 @@ class PathTracer:
             if point.lam > down_to_lam:
                 continue
             # A very strong signal needs more than the grid: go on while a slope beats noise.
-            if len(points) >= n_steps and point.largest_slope < 0.5 * point.slope_noise:
+            if len(points) >= n_steps and self._solver.largest_slope() < 0.5 * point.slope_noise:
                 return Path(points, "complete")
             if len(points) >= n_steps and self._nears_interpolation(point):
                 return Path(points, "cut")

@@ -47,9 +47,9 @@ class PointSolver:
         self._step = VarianceStep(problem.family)
         self._n_free = len(problem.free)
         self._df = len(problem.response) - (self._n_free if problem.reml else 0)
-        self._candidates = self.working.outside.astype(float)
+        self._candidates = self.working.outside.copy()
         self._has_candidates = bool(self._candidates.any())
-        self._largest_slope = 0.0
+        self._slopes = np.zeros(len(problem.columns))
         self._scale = 0.0
 
     def solve(self, mu: float, theta: Theta) -> Point:
@@ -86,10 +86,13 @@ class PointSolver:
         if not self._has_candidates:
             return False
         slopes = self.problem.columns.dot(solution.solved)
-        slopes *= self._candidates
-        self._largest_slope = max(slopes.max(), -slopes.min())
+        self._slopes = slopes
         self.scores = self.problem.operator.scores(slopes)
         return self.admit_above(self.scores, mu * (1 + 1e-10))
+
+    def largest_slope(self) -> float:
+        """The largest |xᵀH⁻¹r| of a candidate column, at the last point."""
+        return float(np.abs(self._slopes[self._candidates]).max(initial=0))
 
     def admit_above(self, scores: np.ndarray, level: float) -> bool:
         newcomers = (scores > level).nonzero()[0]
@@ -167,7 +170,7 @@ class PointSolver:
         return 0.5 * (trial.logdet - current.logdet + self._df * math.log(ratio))
 
     def _has_collapsed(self, current: _Iterate) -> bool:
-        return current.residual_df < 1e-4 or not current.theta.values.max() < _MAX_VARIANCE
+        return current.residual_df < 1e-4 or not max(current.theta.variances) < _MAX_VARIANCE
 
     def _point(self, mu: float, last: _Iterate, converged: bool, collapsed: bool) -> Point:
         coef = self.working.coef[self.working.start :]
@@ -183,7 +186,6 @@ class PointSolver:
             llf=-0.5 * (self._df * (math.log(2 * math.pi * scale) + 1) + last.logdet),
             residual_df=last.residual_df,
             slope_noise=math.sqrt(solved.dot(solved)),
-            largest_slope=self._largest_slope,
             converged=converged,
             collapsed=collapsed,
         )

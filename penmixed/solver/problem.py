@@ -29,7 +29,6 @@ class Point(NamedTuple):
     llf: float
     residual_df: float  # tr H⁻¹W⁻¹
     slope_noise: float  # ‖H⁻¹r‖: the spread of xᵀH⁻¹r for a standardised column of noise
-    largest_slope: float  # of the candidate columns
     converged: bool
     collapsed: bool  # σ² is heading for zero
 
