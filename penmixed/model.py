@@ -150,12 +150,14 @@ class PenalizedLMM:
         lam : float or sequence of float, optional
             None traces the path and picks by `criterion`. A number fits there; 0 is ordinary
             maximum likelihood. A sequence gives a path of those values, and picks among them.
-        penalty : {"lasso", "elasticnet", "scad", "mcp", "group"}, ElasticNet, SCAD or MCP
+        penalty : str, ElasticNet, SCAD or MCP
+            "lasso", "elasticnet", "scad", "mcp" or "group".
             "group" lets all the columns of a term enter together.
         adaptive : bool
             Fit twice, the second time with weights 1/|β| from the first. The first stage is
             always tuned by `criterion`; `lam` applies to the second.
-        criterion : {"bic", "aic", "ebic", "cv"} or CV
+        criterion : str or CV
+            "bic", "aic", "ebic" or "cv".
             What picks the step.
         max_selected : int, optional
             Cut the path beyond this many selected columns. By default, half the residual
@@ -323,7 +325,8 @@ def lmm(
     standardize : bool
         Penalise each coefficient times its column's standard deviation. Results are in the
         data's units either way.
-    missing : {"drop", "raise"}
+    missing : str
+        "drop" or "raise".
         What to do about rows with a missing value in a column that the model uses.
 
     Examples

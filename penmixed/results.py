@@ -79,7 +79,8 @@ class PenalizedLMMResults(Estimates):
             Needs only the columns that the chosen model uses. By default, the rows of the fit.
         random : bool
             Include the predicted random effects, as lme4 does.
-        new_groups : {"population", "raise"}
+        new_groups : str
+            "population" or "raise".
             A level that the fit has not seen gets no random effect, or is an error.
         groups, exog_re : array, optional
             For a model made from arrays, where `newdata` takes the place of `exog`.
@@ -208,7 +209,8 @@ class PenalizedLMMResults(Estimates):
             Columns or terms, selected or not. By default all.
         alpha : float
             The intervals have level 1 − alpha.
-        adjust : {"holm", "bonferroni", "sidak", "holm-sidak", "hommel", "fdr_bh", "fdr_by"}
+        adjust : str
+            "holm", "bonferroni", "sidak", "holm-sidak", "hommel", "fdr_bh" or "fdr_by".
             A method of statsmodels' `multipletests`. The family is all the model's columns;
             those not in `terms` enter with a p-value of one.
         n_jobs : int, optional

@@ -52,7 +52,8 @@ class PenalizedLMMRegressor(RegressorMixin, BaseEstimator):
         As in `PenalizedLMM.fit`.
     random_slopes : list of str or int
         Columns of `X` that get a random slope, beside the random intercept.
-    covariance : {"unstructured", "diagonal", "homogeneous"}
+    covariance : str
+        "unstructured", "diagonal" or "homogeneous".
         The structure of the random effects' covariance.
     group_column : str or int, optional
         The column of `X` that holds the groups. If set, `groups=` serves the splitter only.

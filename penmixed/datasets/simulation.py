@@ -50,7 +50,8 @@ def simulate(
 
     Parameters
     ----------
-    name : {"H1", "H2", "H3", "H4", "L1", "L2", "P1", "P2", "P3"}, optional
+    name : str, optional
+        "H1", "H2", "H3", "H4", "L1", "L2", "P1", "P2" or "P3".
         One of the paper's designs. The other options override its values, or those given below.
     seed : int or Generator, optional
         Fixes the draw.

@@ -32,7 +32,8 @@ class CV:
         Fixes the assignment to folds.
     one_se : bool
         Take the sparsest model within one standard error of the best.
-    holdout : {"groups", "rows"}
+    holdout : str
+        "groups" or "rows".
         Whole groups measure prediction for new groups. Rows within groups are scored with the
         predicted random effects, and measure prediction for known groups.
     group : str, optional
