@@ -66,7 +66,8 @@ def debias_once(scenario: Callable[[int], Draw], seed: int) -> list[float]:
 
 
 def split_once(scenario: Callable[[int], Draw], seed: int) -> list[float]:
-    formula, data, beta = scenario(seed)
+    # Other draws than the first ones, on which the smallest quantile was chosen.
+    formula, data, beta = scenario(1000 + seed)
     table = pm.lmm(formula, data).multisplit(n_splits=SPLITS, seed=seed, progress=False)
     rejected, true = table["pvalue_adj"] < 0.05, table.index.isin(list(beta))
     return [rejected[~true].any(), rejected[true].mean()]

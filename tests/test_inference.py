@@ -86,9 +86,10 @@ def test_debiased_tests_hold_their_level():
 
 def test_aggregation_of_splits():
     p_values = np.ones((20, 3))
+    p_values[:4, 2] = 1e-9
     p_values[:, 0], p_values[:10, 1] = 0.001, 0.01
     np.testing.assert_allclose(
-        aggregate(p_values), [0.001 * 3.995732, 0.02 * 3.995732, 1], rtol=1e-6
+        aggregate(p_values), [0.001 * 2.386294, 0.02 * 2.386294, 1], rtol=1e-6
     )
 
 

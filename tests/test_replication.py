@@ -20,6 +20,6 @@ def test_the_papers_prediction_error():
     np.testing.assert_allclose(errors, published.PREDICTION["P1", 1], rtol=0.2)
 
 
-def test_mcp_with_ebic_recovers_the_true_set():
+def test_scad_and_mcp_with_ebic_recover_the_true_set():
     found = np.mean(over_seeds(lambda seed: selection.recovers("H1", seed), 20, 1), axis=0)
-    assert found[-1] >= 0.9 > found[0]
+    assert min(found[-2:]) >= 0.9 > found[0]

@@ -15,8 +15,9 @@ from penmixed.inference import wald
 from penmixed.inference.halves import random_halves, warn_of_failures
 from penmixed.parallel import run_tasks
 
-# The smallest quantile of the splits' p-values that the aggregation considers.
-_GAMMA_MIN = 0.05
+# The smallest quantile of the splits' p-values that the aggregation considers. The usual 0.05
+# lets a few splits decide, and in those a correlated column often stands in for a missed one.
+_GAMMA_MIN = 0.25
 
 
 def multisplit(
