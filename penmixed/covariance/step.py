@@ -18,8 +18,9 @@ class VarianceStep:
 
     def __init__(self, family: CovarianceFamily) -> None:
         self._family = family
-        self._identity = self._correction = np.eye(family.n_parameters)
+        self._identity = np.eye(family.n_parameters)
         self._basis, self._held = self._identity, np.zeros(family.n_parameters)
+        self.forget()
 
     def forget(self) -> None:
         self._correction = self._identity
@@ -63,6 +64,35 @@ class VarianceStep:
         update = stretch * share / modelled * change
         update += (stretch * (1 - share) - 1) / modelled * expected
         self._correction = self._correction + update[:, None] * turned
+
+
+class ScalarVarianceStep(VarianceStep):
+    """The same steps for a single parameter, the commonest case, without the cost of arrays."""
+
+    def forget(self) -> None:
+        self._ratio = 1.0
+
+    def direction(
+        self, theta: Theta, gradient: np.ndarray, information: np.ndarray, tolerance: float
+    ) -> tuple[np.ndarray | None, float]:
+        value, slope = theta.values.item(), gradient.item()
+        if slope >= 0 and value == 0:
+            return None, 0.0
+        curvature = abs(information.item()) + 1e-100
+        wall = slope / (2 * value) if slope > 0 else 0.0
+        residual = abs(slope) / math.sqrt(curvature + wall)
+        if residual <= tolerance:
+            return None, residual
+        step = np.array([-slope / (min(self._ratio, 100) * curvature + wall)])
+        return step, residual if residual >= 0 else math.inf
+
+    def learn(self, move: np.ndarray, change: np.ndarray, information: np.ndarray) -> None:
+        if (expected := information.item() * move.item()) != 0:
+            self._ratio = max(change.item() / expected, 0.2 * self._ratio)
+
+
+def variance_step(family: CovarianceFamily) -> VarianceStep:
+    return (ScalarVarianceStep if family.n_parameters == 1 else VarianceStep)(family)
 
 
 @kernel

@@ -6,6 +6,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import count
+from operator import add, sub
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -33,17 +34,18 @@ class _Trend:
     """Extrapolates an evenly spaced sequence by as many backward differences as keep shrinking."""
 
     def __init__(self, first: np.ndarray) -> None:
-        self._differences, self.forecast = [first], first
+        self._differences, self.forecast = [first.tolist()], first
 
     def extend(self, value: np.ndarray) -> None:
-        differences, bound = [value], 0.1 * value.dot(value)
-        self.forecast = value
+        # Lists, since for a few parameters NumPy's overhead would dominate.
+        forecast = value.tolist()
+        differences, bound = [forecast], 0.3 * math.hypot(*forecast)
         for earlier in self._differences[:5]:
-            differences.append(change := differences[-1] - earlier)
-            if (size := change.dot(change)) >= bound:
+            differences.append(change := list(map(sub, differences[-1], earlier)))
+            if (size := math.hypot(*change)) >= bound:
                 break
-            self.forecast, bound = self.forecast + change, size
-        self._differences = differences
+            forecast, bound = list(map(add, forecast, change)), size
+        self._differences, self.forecast = differences, np.array(forecast)
 
 
 class PathTracer:
@@ -86,9 +88,9 @@ class PathTracer:
                 yield self.null._replace(mu=mu)
                 continue
             stride = min((last.mu - mu) / (before.mu - last.mu), 1.0) if before.mu > last.mu else 0
-            expected = solver.scores + stride * (solver.scores - earlier_scores)
+            expected = (1 + stride) * solver.scores - stride * earlier_scores
             earlier_scores = solver.scores
-            solver.working.dismiss(expected[solver.working.columns] < 0.9 * mu)
+            solver.working.dismiss(expected, 0.9 * mu)
             solver.admit_above(expected, 0.96 * mu)
             if not math.isclose(mu * before.mu, last.mu**2):
                 trend = _Trend(last.theta.values)

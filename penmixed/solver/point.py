@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 
 from penmixed.covariance.family import Theta
 from penmixed.covariance.marginal import Covariance, Solution
-from penmixed.covariance.step import VarianceStep
+from penmixed.covariance.step import variance_step
 from penmixed.solver import kernels
 from penmixed.solver.problem import Point, Problem
 from penmixed.solver.working_set import WorkingSet
@@ -44,7 +44,7 @@ class PointSolver:
         self.problem = problem
         self.working = WorkingSet(problem)
         self.scores = np.zeros(len(problem.columns))  # entry scores at the last point
-        self._step = VarianceStep(problem.family)
+        self._step = variance_step(problem.family)
         self._n_free = len(problem.free)
         self._df = len(problem.response) - (self._n_free if problem.reml else 0)
         self._candidates = self.working.outside.copy()
@@ -75,6 +75,7 @@ class PointSolver:
 
     def solve_beta(self, mu: float, covariance: Covariance) -> Solution:
         """The β-step alone, over all columns."""
+        self.admit_above(self.scores, mu, room=100)
         while True:
             self._beta_step(mu, covariance)
             solution = covariance.solve(self.working.residual())
@@ -94,13 +95,13 @@ class PointSolver:
         """The largest |xᵀH⁻¹r| of a candidate column, at the last point."""
         return float(np.abs(self._slopes[self._candidates]).max(initial=0))
 
-    def admit_above(self, scores: np.ndarray, level: float) -> bool:
+    def admit_above(self, scores: np.ndarray, level: float, room: int = 10) -> bool:
         newcomers = (scores > level).nonzero()[0]
         newcomers = newcomers[self.working.outside[newcomers]]
         if not len(newcomers):
             return False
         # Among correlated columns, the strongest few usually satisfy the rest.
-        room = 10 + len(self.working.columns)
+        room += len(self.working.columns)
         if len(newcomers) > room:
             cutoff = np.partition(scores[newcomers], -room)[-room]
             newcomers = newcomers[scores[newcomers] >= cutoff * (1 - 1e-9)]
@@ -141,8 +142,8 @@ class PointSolver:
         """Backtrack along the projected step; None if nothing is gained."""
         family, coef, origin = self.problem.family, self.working.coef.copy(), current.theta.values
         length = 1.0
-        if (reach := math.sqrt(step.dot(step))) > 1:
-            length = min(1.0, 10 * (1 + math.sqrt(origin.dot(origin))) / reach)
+        if (reach := math.hypot(*step.tolist())) > 1:
+            length = min(1.0, 10 * (1 + math.hypot(*origin.tolist())) / reach)
         for attempt in range(30):
             trial = self._evaluate(mu, family.project(origin + length * step))
             move = trial.theta.values - origin
@@ -170,7 +171,9 @@ class PointSolver:
         return 0.5 * (trial.logdet - current.logdet + self._df * math.log(ratio))
 
     def _has_collapsed(self, current: _Iterate) -> bool:
-        return current.residual_df < 1e-4 or not max(current.theta.variances) < _MAX_VARIANCE
+        return (
+            current.residual_df < 1e-4 or not max(current.theta.variances.tolist()) < _MAX_VARIANCE
+        )
 
     def _point(self, mu: float, last: _Iterate, converged: bool, collapsed: bool) -> Point:
         coef = self.working.coef[self.working.start :]

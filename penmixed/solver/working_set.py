@@ -72,9 +72,11 @@ class WorkingSet:
         kept[new[beaten & exclusive[new] & exclusive[other]]] = False
         self._keep(kept)
 
-    def dismiss(self, unpromising: np.ndarray) -> None:
-        """Let go of the flagged members that are at zero, once they are worth the copying."""
-        idle = unpromising & (self.coef[self.start :] == 0)
+    def dismiss(self, scores: np.ndarray, level: float) -> None:
+        """Let go of members at zero that score below `level`, once they are worth the copying."""
+        if len(self.coef) - np.count_nonzero(self.coef) <= 4:
+            return
+        idle = (scores[self.columns] < level) & (self.coef[self.start :] == 0)
         if np.count_nonzero(idle) > 4 + len(idle) // 8:
             self.outside[self.columns[idle]] = True
             self._keep(~idle)
