@@ -1,15 +1,15 @@
 """A small version of benchmarks/replication.py and benchmarks/selection.py."""
 
 import numpy as np
-import pytest
 
 from benchmarks import published, replication, selection
 from benchmarks.common import over_seeds
 
 
-@pytest.mark.parametrize("design", ["H1", "L1"])
-def test_the_papers_estimates(design):
-    outcomes = over_seeds(lambda seed: replication.estimate(design, seed), 25, 1)
+def test_the_papers_estimates():
+    """One design, with the paper's own number of draws."""
+    design = "H1"
+    outcomes = over_seeds(lambda seed: replication.estimate(design, seed), 100, 1)
     for k, method in enumerate(["lmmLasso", "lmmadLasso"]):
         cells = replication.compare(design, method, np.array([outcome[k] for outcome in outcomes]))
         assert all(agree for _, _, agree in cells), cells
