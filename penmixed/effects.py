@@ -8,12 +8,16 @@ from penmixed.design import Design
 from penmixed.prepare import Step
 
 
+def fitted_covariance(family: CovarianceFamily, step: Step) -> Covariance:
+    return Covariance(family, family.from_root(step.root))
+
+
 class Effects:
     def __init__(self, design: Design, family: CovarianceFamily, step: Step) -> None:
-        self.covariance = Covariance(family, family.from_root(step.root))
+        self.covariance = fitted_covariance(family, step)
         self.population = design.linear_predictor(step.columns, step.coef)
-        self.solution = self.covariance.solve(design.y - self.population)
-        self.by_factor = self.covariance.random_effects(self.solution)
+        solution = self.covariance.solve(design.y - self.population)
+        self.by_factor = self.covariance.random_effects(solution)
         self.fitted = self.population + sum(
             contribution(effects, factor.codes, factor.values)
             for effects, factor in zip(self.by_factor, design.factors, strict=True)

@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
+from types import FrameType
 from typing import Any
 
 
@@ -21,13 +22,17 @@ class ConvergenceWarning(PenmixedWarning):
     """The solver stopped before the optimality conditions held."""
 
 
-def warn(message: str, category: type[Warning] = PenmixedWarning) -> None:
-    """Warn at the user's own line, however deep in the package the cause lies."""
+def caller_frame() -> tuple[FrameType, int]:
+    """The user's own frame, however deep in the package we are, and its stack level."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
+    frame, level = sys._getframe(1), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    return frame, level
+
+
+def warn(message: str, category: type[Warning] = PenmixedWarning) -> None:
+    warnings.warn(message, category, stacklevel=caller_frame()[1])
 
 
 def listing(items: Sequence[Any], limit: int = 5) -> str:

@@ -63,9 +63,6 @@ class Estimates:
     def _criteria(self) -> Criteria:
         return Criteria(self._design)
 
-    def _criterion(self, name: str, step: Step) -> float:
-        return self._criteria.value(name, step.llf, len(step.columns), step.n_selected)
-
     @property
     def model(self) -> "PenalizedLMM":
         """The model that was fitted."""
@@ -157,12 +154,12 @@ class Estimates:
     @property
     def aic(self) -> float:
         """−2 llf + 2 df, where df counts non-zero coefficients, variance parameters and σ²."""
-        return self._criterion("aic", self._step)
+        return self._criteria.of_step("aic", self._step)
 
     @property
     def bic(self) -> float:
         """−2 llf + df · log(nobs)."""
-        return self._criterion("bic", self._step)
+        return self._criteria.of_step("bic", self._step)
 
     @property
     def lam(self) -> float:

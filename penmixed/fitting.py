@@ -150,7 +150,7 @@ def _fit_stage(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fi
             else _fit_unpenalized(prepared.design, prepared.problem.family, False).steps[0]
             for lam in lams.tolist()
         ]
-    values = [criteria.value(name, s.llf, len(s.columns), s.n_selected) for s in steps]
+    values = [criteria.of_step(name, step) for step in steps]
     chosen = first_minimum(np.array(values), 1e-7)
     ending: str = path.ending if lams is None else "complete"
     if ending == "cut" and name != "cv":

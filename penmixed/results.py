@@ -1,6 +1,7 @@
 """What `fit` returns."""
 
 from dataclasses import replace
+from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self
 
@@ -111,7 +112,7 @@ class PenalizedLMMResults(Estimates):
             for name in ("lam", "mu", "n_selected", "scale", "llf")
         }
         for name in ["aic", "bic"] + ["ebic"] * (fit.criterion == "ebic"):
-            table[name] = [self._criterion(name, step) for step in fit.steps]
+            table[name] = [self._criteria.of_step(name, step) for step in fit.steps]
         if fit.cv is not None:
             table["cv"], table["cv_se"] = fit.cv.mean.copy(), fit.cv.se.copy()
         table["converged"] = [step.converged for step in fit.steps]
@@ -159,6 +160,10 @@ class PenalizedLMMResults(Estimates):
     def _has_inference(self) -> bool:
         return self.lam == 0 and self._fit.kind != "path"
 
+    @cached_property
+    def _wald_covariance(self) -> np.ndarray:
+        return wald.covariance(self._design, self._effects.covariance, self._step)
+
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the fixed effects of an unpenalised fit."""
         if not self._has_inference:
@@ -166,10 +171,11 @@ class PenalizedLMMResults(Estimates):
                 "Shrunken coefficients have no standard errors or p-values. Use debias() for "
                 "inference that allows for the selection, or refit() for one that ignores it."
             )
-        matrix = wald.covariance(self._design, self._effects.covariance, self._step)
         names = [self._design.names[j] for j in self._step.columns]
         order = self._model.exog_names
-        return pd.DataFrame(matrix, names, names).reindex(index=order, columns=order)
+        return pd.DataFrame(self._wald_covariance.copy(), names, names).reindex(
+            index=order, columns=order
+        )
 
     @property
     def bse(self) -> pd.Series:

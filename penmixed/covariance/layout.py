@@ -1,6 +1,6 @@
 """Where each entry of M = I + ΛᵀZᵀWZΛ is stored, and the order of elimination.
 
-The factor with the most effects goes first, then each factor in which all earlier ones are
+The factor with the most levels goes first, then each factor in which all earlier ones are
 nested. Eliminating this chain creates no entry outside the pattern of ZᵀZ, except among the
 remaining, crossed factors. Those form a dense tail, which is empty for a single factor.
 """

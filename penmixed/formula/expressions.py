@@ -2,9 +2,7 @@
 
 import ast
 import builtins
-import os
 import re
-import sys
 from collections import ChainMap
 from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
@@ -15,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from penmixed.errors import InputError, suggestion
+from penmixed.errors import InputError, caller_frame, suggestion
 from penmixed.formula.scanner import BACKTICKED, STRING, unquote
 
 _REWRITTEN = re.compile(rf"{BACKTICKED}|{STRING}|\^|\n")
@@ -127,10 +125,7 @@ def columns_in(code: Code, known: Container[str]) -> list[str]:
 
 def caller_namespace() -> Mapping[str, Any]:
     """The names visible where the user called into the package."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame = sys._getframe()
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame = frame.f_back
+    frame, _ = caller_frame()
     return ChainMap(frame.f_locals, frame.f_globals)
 
 

@@ -47,7 +47,7 @@ class Bar(NamedTuple):
 @dataclass
 class Tree:
     response: Variable
-    fixed: Sum = field(default_factory=lambda: Sum([]))
+    fixed: Sum
     bars: list[Bar] = field(default_factory=list)
     offsets: list[Code] = field(default_factory=list)
 

@@ -66,14 +66,13 @@ class _Algebra:
         self._text, self._table = text, table
         self.not_in_dot: set[str] = set()
         self.from_dot: set[str] = set()
-        self._coded: set[str] = set()  # text columns that appear as C(x)
 
     def model_terms(self, node: Node) -> list[Term]:
         """With an intercept unless it is removed; by degree, then in the order written."""
-        self._coded.clear()
         terms = self._sum(node if isinstance(node, Sum) else Sum([(True, node)]), {(): ()})
-        for name in self._coded & self.from_dot:
-            if any(isinstance(key, Code) and key.categorical_column == name for key in terms):
+        # A text column that appears as C(x) would come in a second time through the dot.
+        for name in [key.categorical_column for key in terms if isinstance(key, Code)]:
+            if name in self.from_dot and not self._table.column(name).is_numeric:
                 terms.pop(name, None)
         return sorted(terms.values(), key=len)
 
@@ -114,9 +113,6 @@ class _Algebra:
                 raise syntax_error(self._text, node.position, "0 can only be added or subtracted.")
             return {(): ()}
         if isinstance(node, Code):
-            name = node.categorical_column
-            if name in self._table.positions and not self._table.column(name).is_numeric:
-                self._coded.add(name)
             return {node: (node,)}
         if isinstance(node, Dot):
             names = [name for name in self._table.names if name not in self.not_in_dot]

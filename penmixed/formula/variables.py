@@ -183,10 +183,14 @@ def _contrasts(spec: Any, levels: list[Any], label: str) -> tuple[np.ndarray, li
     return matrix.to_numpy(dtype=float), suffixes
 
 
+def _least_numeric(values: pd.Series) -> Any:
+    """The first value that does not read as a number, or else the first of all."""
+    odd = values[pd.to_numeric(values.map(str), errors="coerce").isna()]
+    return (odd if len(odd) else values).iloc[0]
+
+
 def not_numeric(label: str, values: pd.Series, role: str) -> InputError:
-    present = values.dropna().astype(object)
-    odd = present[pd.to_numeric(present.map(str), errors="coerce").isna()]
-    sample = (odd if len(odd) else present).iloc[0]
+    sample = _least_numeric(values.dropna().astype(object))
     return InputError(
         f"{label!r} {role}, but holds non-numeric {values.dtype} values such as {sample!r}. "
         "Convert it, for instance with pd.to_numeric."
@@ -202,10 +206,9 @@ def reject_accidental_factor(coding: Coding, codes: np.ndarray, table: Table, do
     remedy = f"remove it with `. - {quote(name)}`, or write C({quote(name)}) if it is a factor."
     numeric = [bool(_NUMBER_AS_TEXT.fullmatch(str(level))) for level in levels]
     if not declared and np.mean(numeric) > 0.5:
-        texts = pd.Series([str(level) for level in levels])
-        odd = texts[pd.to_numeric(texts, errors="coerce").isna()]
+        sample = _least_numeric(pd.Series([str(level) for level in levels]))
         raise InputError(
-            f"{name!r} holds numbers as text, such as {(odd if len(odd) else texts).iloc[0]!r}, "
+            f"{name!r} holds numbers as text, such as {sample!r}, "
             f"and would become {len(levels) - 1:,} dummy columns. Convert it (pd.to_numeric, or "
             f"read_csv's decimal= and na_values=), {remedy}"
         )

@@ -14,6 +14,7 @@ import pandas as pd
 from penmixed.covariance.family import CovarianceFamily
 from penmixed.covariance.marginal import Covariance
 from penmixed.design import Design
+from penmixed.effects import fitted_covariance
 from penmixed.errors import listing, require_choice, warn
 from penmixed.inference import wald
 from penmixed.parallel import run_tasks, single_blas_thread
@@ -47,7 +48,7 @@ def table(
     unbiased = design.n_rows / (design.n_rows - len(step.columns))
     step = step if reml else step._replace(scale=step.scale * unbiased)
     with single_blas_thread():
-        covariance = Covariance(family, family.from_root(step.root))
+        covariance = fitted_covariance(family, step)
         if 2 * len(in_model) <= design.n_rows - covariance.traces() @ covariance.theta.values:
             coef, se = _least_squares(design, covariance, step, in_model)[:, columns]
         else:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from penmixed.covariance.family import CovarianceFamily
-from penmixed.covariance.marginal import Covariance
 from penmixed.design import Design
+from penmixed.effects import fitted_covariance
 from penmixed.errors import require_count
 from penmixed.fitting import Settings, fit_design
 from penmixed.inference import wald
@@ -72,7 +72,7 @@ def _one_split(
     step = fit_design(second, Settings(np.zeros(1), reml=True), family).steps[0]
     p_values = np.ones(len(design.names))
     if step.converged:
-        marginal = Covariance(family, family.from_root(step.root))
+        marginal = fitted_covariance(family, step)
         errors = np.sqrt(wald.covariance(second, marginal, step).diagonal())
         df = wald.between_within_df(second, step.columns)
         p_values[step.columns] = wald.p_values(step.coef / errors, df)

@@ -42,7 +42,7 @@ def _facts(results: "PenalizedLMMResults") -> dict[str, str]:
     facts["Log-likelihood"] = f"{results.llf:.2f}" + (" (restricted)" if fit.reml else "")
     facts["AIC"], facts["BIC"] = f"{results.aic:.2f}", f"{results.bic:.2f}"
     if fit.criterion == "ebic":
-        facts["EBIC"] = f"{results._criterion('ebic', results._step):.2f}"
+        facts["EBIC"] = f"{results._criteria.of_step('ebic', results._step):.2f}"
     facts["Converged"] = "yes" if results.converged else "NO"
     return facts
 

@@ -94,7 +94,7 @@ def screen_random_effects(
     settings = Settings(criterion=CV(seed=seed), n_jobs=n_jobs, progress=progress)
     lasso = fit_design(plain, settings)
     active = lasso.steps[lasso.chosen]
-    lasso_bic = Criteria(plain).value("bic", active.llf, len(active.columns), active.n_selected)
+    lasso_bic = Criteria(plain).of_step("bic", active)
     covariates = [j for j in sorted(active.columns.tolist()) if design.spread[j] > 0]
     spelled = {j: expression_for(model._recipe, design.names, j) for j in covariates}
     table = pd.DataFrame(
@@ -180,7 +180,7 @@ def _trial(design: Design, model: _Model) -> _Trial:
         design = design.restricted_to(model.fixed)
     fit = fit_design(design, Settings())
     step = fit.steps[fit.chosen]
-    bic = Criteria(design).value("bic", step.llf, len(step.columns), step.n_selected)
+    bic = Criteria(design).of_step("bic", step)
     variances = step.scale * (step.root**2).sum(axis=1)
     # A fit that did not converge has no BIC to trust, and loses every comparison.
     return _Trial(variances, bic if step.converged else math.inf, step.columns)

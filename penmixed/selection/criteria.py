@@ -6,6 +6,7 @@ import numpy as np
 
 from penmixed.covariance.structures import make_structure
 from penmixed.design import Design
+from penmixed.prepare import Step
 
 CRITERIA = ("bic", "aic", "ebic", "cv")
 
@@ -19,11 +20,11 @@ class Criteria:
         terms = [term for factor in design.factors for term in factor.terms]
         self._n_variances = 1 + sum(make_structure(*term).n_parameters for term in terms)
 
-    def df(self, n_coef: int) -> int:
-        return n_coef + self._n_variances
+    def of_step(self, name: str, step: Step) -> float:
+        return self.value(name, step.llf, len(step.columns), step.n_selected)
 
     def value(self, name: str, llf: float, n_coef: int, n_selected: int) -> float:
-        value = -2 * llf + (2 if name == "aic" else self._log_n) * self.df(n_coef)
+        value = -2 * llf + (2 if name == "aic" else self._log_n) * (n_coef + self._n_variances)
         if name == "ebic":
             p, k = self.n_candidates, n_selected
             value += 2 * (math.lgamma(p + 1) - math.lgamma(k + 1) - math.lgamma(p - k + 1))
