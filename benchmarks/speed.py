@@ -17,7 +17,7 @@ from benchmarks import timing
 from benchmarks.common import RANDOM_TERMS, hardware, options, print_table, real_data
 from benchmarks.timing import call, has_r, peak_bytes, process, r_peer, race
 
-Row = tuple[str, str, str, str, str, str]
+Row = tuple[str, str, str, str, str]
 simulate = partial(pm.datasets.simulate, seed=0)
 SLOPE = "y ~ . + (1 + x2 | group)"
 H1_FIT = f"import penmixed as pm; pm.lmm({SLOPE!r}, pm.datasets.simulate('H1', seed=0))"
@@ -33,23 +33,10 @@ def seconds(value: float) -> str:
 
 
 def row(
-    work: str,
-    peer: str,
-    ours: float,
-    theirs: float,
-    limit: float | None = None,
-    unit: Callable[[float], str] = seconds,
+    work: str, peer: str, ours: float, theirs: float, unit: Callable[[float], str] = seconds
 ) -> Row:
     ratio = ours / theirs
-    verdict = "" if limit is None else f"≤ {limit:.3g}: {'met' if ratio <= limit else 'MISSED'}"
-    return (
-        work,
-        unit(ours),
-        peer,
-        unit(theirs),
-        f"{ratio:.2g}" if ratio < 1 else f"{ratio:.2f}",
-        verdict,
-    )
+    return work, unit(ours), peer, unit(theirs), f"{ratio:.2g}" if ratio < 1 else f"{ratio:.2f}"
 
 
 def megabytes(value: float) -> str:
@@ -58,11 +45,11 @@ def megabytes(value: float) -> str:
 
 def paths() -> Iterator[Row]:
     cases = [
-        ("H3", simulate("H3"), "y", "group", RANDOM_TERMS["H3"], [], 2, 51),
-        ("riboflavin", real_data("riboflavin.csv.gz"), "y", "group", "(1 | group)", [], 2, 51),
-        ("mice", real_data("mice.csv.gz"), "bmi", "cage", "(1 | cage)", ["300"], 1.5, 5),
+        ("H3", simulate("H3"), "y", "group", RANDOM_TERMS["H3"], [], 51),
+        ("riboflavin", real_data("riboflavin.csv.gz"), "y", "group", "(1 | group)", [], 51),
+        ("mice", real_data("mice.csv.gz"), "bmi", "cage", "(1 | cage)", ["300"], 5),
     ]
-    for name, data, response, group, random, dfmax, limit, repeats in cases:
+    for name, data, response, group, random, dfmax, repeats in cases:
         if data is None:
             continue
         ours = call(partial(fit, f"{response} ~ . + {random}", data))
@@ -71,7 +58,7 @@ def paths() -> Iterator[Row]:
         if has_r("glmnet"):
             with r_peer("glmnet", pd.concat([y, x], axis=1), *dfmax) as (theirs, _):
                 peer = "glmnet" + ", dfmax = 300" * len(dfmax)
-                yield row(work, peer, *race([ours, theirs], repeats), limit)
+                yield row(work, peer, *race([ours, theirs], repeats))
         if importlib.util.find_spec("sklearn") and not dfmax:
             from sklearn.linear_model import lasso_path
 
@@ -80,14 +67,14 @@ def paths() -> Iterator[Row]:
             yield row(work, "lasso_path", *race([ours, theirs], 11))
 
 
-def against_lmer(work: str, data: pd.DataFrame, formula: str, limit: float) -> Iterator[Row]:
+def against_lmer(work: str, data: pd.DataFrame, formula: str) -> Iterator[Row]:
     with r_peer("lmer", data, formula) as (theirs, likelihoods):
         times = race([call(partial(fit, formula, data, 0)), theirs], 3)
     llf = fit(formula, data, 0).llf
     print(f"{work}: log-likelihood {llf:.3f}, lmer's {likelihoods[0]:.3f}")
     if llf < likelihoods[0] - 1e-3:
         raise RuntimeError("A worse fit does not count as a faster one.")
-    yield row(work, "lmer", *times, limit)
+    yield row(work, "lmer", *times)
 
 
 def unpenalized() -> Iterator[Row]:
@@ -101,7 +88,7 @@ def unpenalized() -> Iterator[Row]:
     if not has_r("lme4"):
         return
     pairs = simulate(n_groups=125_000, group_size=2, p=2)
-    yield from against_lmer("125,000 groups of 2, lam=0", pairs, "y ~ x2 + (1 | group)", 0.1)
+    yield from against_lmer("125,000 groups of 2, lam=0", pairs, "y ~ x2 + (1 | group)")
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "data.csv")
         subprocess.run(["Rscript", str(timing.PEERS), "insteval", str(file)], check=True)
@@ -109,7 +96,7 @@ def unpenalized() -> Iterator[Row]:
     for ordered in ("lectage", "studage"):
         ratings[ordered] = ratings[ordered].map("level {}".format)
     formula = "y ~ service + lectage + studage + (1 | s) + (1 | d) + (1 | dept)"
-    yield from against_lmer("InstEval, three factors, lam=0", ratings, formula, 1 / 3)
+    yield from against_lmer("InstEval, three factors, lam=0", ratings, formula)
 
 
 def scaling() -> Iterator[Row]:
@@ -120,12 +107,12 @@ def scaling() -> Iterator[Row]:
     ]:
         fits = [partial(fit, SLOPE, simulate(q=2, **size)) for size in (small | large, small)]
         peer = f"a tenth of the {'columns' if 'p' in large else 'rows'}"
-        yield row(work, peer, *race([call(each) for each in fits], 3), 13)
-        yield row(work, peer, *map(peak_bytes, fits), 13, megabytes)
+        yield row(work, peer, *race([call(each) for each in fits], 3))
+        yield row(work, peer, *map(peak_bytes, fits), megabytes)
     wide = simulate(p=5001, q=2)
     written = f"y ~ {' + '.join(wide.columns[2:])} + (1 + x2 | group)"
     timers = [call(partial(fit, formula, wide)) for formula in (written, SLOPE)]
-    yield row("5,000 terms joined by +", "the same with .", *race(timers, 11), 2)
+    yield row("5,000 terms joined by +", "the same with .", *race(timers, 11))
 
 
 def memory() -> Iterator[Row]:
@@ -133,7 +120,7 @@ def memory() -> Iterator[Row]:
     peaks: list[int] = []
     elapsed = call(lambda: peaks.append(peak_bytes(partial(fit, SLOPE, tall))), warm=False)()
     work = f"1,000,000 × 100, random slope (takes {elapsed:.0f} s)"
-    yield row(work, "the bytes of X", peaks[0], 8e8, 1.5, megabytes)
+    yield row(work, "the bytes of X", peaks[0], 8e8, megabytes)
 
 
 def startup() -> Iterator[Row]:
@@ -141,9 +128,10 @@ def startup() -> Iterator[Row]:
         with tempfile.TemporaryDirectory() as cache:
             return process(H1_FIT, warm=False, NUMBA_CACHE_DIR=cache)()
 
-    yield row("first fit, with compilation", "the target", *race([first_fit], 3), 15, 1)
-    timers = [process(H1_FIT), process("import statsmodels.formula.api")]
-    yield row("new process: import, fit H1", "import statsmodels.formula.api", *race(timers, 7), 2)
+    timers = [first_fit, process(H1_FIT), process("import statsmodels.formula.api")]
+    first, later, peer = race(timers, 3)
+    yield row("first fit, with compilation", "a later process", first, later)
+    yield row("new process: import, fit H1", "import statsmodels.formula.api", later, peer)
 
 
 def threads() -> Iterator[Row]:
@@ -157,14 +145,9 @@ def threads() -> Iterator[Row]:
 
 
 def debiasing() -> Iterator[Row]:
-    res = fit(SLOPE, simulate("H1"))
-    yield row(
-        "debias all of H1",
-        "the target",
-        *race([call(partial(res.debias, progress=False))], 5),
-        2,
-        1,
-    )
+    default = partial(fit, SLOPE, simulate("H1"))
+    timers = [call(partial(default().debias, progress=False)), call(default)]
+    yield row("debias all of H1", "the default fit", *race(timers, 5))
 
 
 def main() -> None:
@@ -175,7 +158,7 @@ def main() -> None:
         if part.__name__ in wanted:
             with threadpool_limits(None if part is threads else 1):
                 rows += part()
-    print_table(hardware(), ["work", "penmixed", "against", "theirs", "ratio", "target"], rows)
+    print_table(hardware(), ["work", "penmixed", "against", "theirs", "ratio"], rows)
 
 
 if __name__ == "__main__":

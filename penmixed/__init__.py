@@ -2,12 +2,12 @@
 
 from penmixed import datasets, storage
 from penmixed.errors import ConvergenceWarning, InputError, PenmixedWarning
-from penmixed.inference.stability import StabilitySelection
-from penmixed.model import PenalizedLMM, lmm
+from penmixed.models.lmm import PenalizedLMM, lmm
+from penmixed.models.screening import screen_random_effects
 from penmixed.report.summary import Summary
-from penmixed.results import PenalizedLMMResults
-from penmixed.screening.outcome import Screening
-from penmixed.screening.procedure import screen_random_effects
+from penmixed.results.fitted import PenalizedLMMResults
+from penmixed.results.screening import Screening
+from penmixed.results.stability import StabilitySelection
 from penmixed.selection.cross_validation import CV
 from penmixed.solver.penalties import MCP, SCAD, ElasticNet
 

@@ -22,15 +22,16 @@ except ImportError as error:
         "Install the extra penmixed[sklearn], for scikit-learn 1.6 or later."
     ) from error
 
-from penmixed.design import INTERCEPT
+from penmixed.design.data import INTERCEPT
 from penmixed.errors import InputError, require_choice, suggestion, warn
 from penmixed.formula.scanner import quote
 from penmixed.formula.table import as_frame
-from penmixed.model import lmm
+from penmixed.models.lmm import lmm
 
 __all__ = ["PenalizedLMMRegressor"]
 
 _GROUP, _RESPONSE = "_group", "_y"
+_FIT_OPTIONS = ("lam", "penalty", "adaptive", "criterion", "max_selected", "n_steps")
 _RANDOM_TERMS = {
     "unstructured": "({})",
     "diagonal": "diag({})",
@@ -134,10 +135,9 @@ class PenalizedLMMRegressor(RegressorMixin, BaseEstimator):
             if not column_or_1d(weights).any():
                 raise InputError("Every sample weight is zero.")
             table, weights = table[weights != 0], weights[weights != 0]
-        self.results_ = lmm(formula, table, weights=weights, standardize=self.standardize).fit(
-            self.lam, penalty=self.penalty, adaptive=self.adaptive, criterion=self.criterion,
-            max_selected=self.max_selected, n_steps=self.n_steps, progress=False,
-        )  # fmt: skip
+        model = lmm(formula, table, weights=weights, standardize=self.standardize)
+        options = {name: getattr(self, name) for name in _FIT_OPTIONS}
+        self.results_ = model.fit(**options, progress=False)
         fixed = self.results_.fixef()
         predictors = [name for name in table if name not in (_GROUP, _RESPONSE)]
         self.coef_ = fixed.reindex(predictors, fill_value=0.0).to_numpy()

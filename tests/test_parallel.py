@@ -5,8 +5,8 @@ from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import penmixed as pm
-from penmixed import progress
-from penmixed.parallel import run_tasks
+from penmixed.runtime import progress
+from penmixed.runtime.parallel import run_tasks
 from tests.support import FORMULA, small
 
 DATA = small(p=70)

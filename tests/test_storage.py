@@ -1,3 +1,4 @@
+import inspect
 import io
 import pickle
 import subprocess
@@ -9,6 +10,8 @@ import pytest
 
 import penmixed as pm
 from penmixed import storage
+from penmixed.results.specification import Specification
+from penmixed.storage import formats, states
 from tests.support import FORMULA, REFERENCE, small
 
 DATA = small()
@@ -108,3 +111,25 @@ def test_the_callers_functions(monkeypatch):
 def test_a_format_from_the_future():
     with pytest.raises(pm.InputError, match="Upgrade"):
         storage.restore(storage.FORMAT + 1, "CV", {})
+
+
+def test_the_schema_names_every_field():
+    for record, keys in states.SCHEMA.items():
+        renamed = states.ATTRIBUTES.get(record, {})
+        fields = {renamed.get(key, key).split(".")[-1].lstrip("_") for key in keys}
+        built = Specification.of if record == "PenalizedLMM" else states.CLASSES[record]
+        assert fields == set(inspect.signature(built).parameters), record
+
+
+def test_migrations_run_in_turn_and_reach_nested_records(monkeypatch):
+    schema = {"Fit": {"steps": "[Step]", "first_stage": "Fit"}, "Step": {"lam": "plain"}}
+    chain = {
+        1: formats.Format(schema, {}),
+        2: formats.Format(schema, {"Step": lambda state: {"lam": state["lam"] + 1}}),
+        3: formats.Format(schema, {"Step": lambda state: {"lam": state["lam"] * 10}}),
+    }
+    monkeypatch.setattr(formats, "FORMATS", chain)
+    monkeypatch.setattr(formats, "FORMAT", 3)
+    old = {"steps": [], "first_stage": {"steps": [{"lam": 1}], "first_stage": None}}
+    lams = [formats.migrate(v, "Fit", old)["first_stage"]["steps"][0]["lam"] for v in chain]
+    assert lams == [20, 10, 1]

@@ -17,7 +17,7 @@ data.iloc[:3, :6]
 
 # %% [markdown]
 # The dot stands for all other columns. `fit` traces the lasso path, and BIC picks a step. The
-# first fit after installing also compiles the solver, which takes about ten seconds.
+# first fit after installing also compiles the solver, which takes some seconds.
 
 # %%
 res = pm.lmm("y ~ . + (1 + x2 | group)", data).fit()

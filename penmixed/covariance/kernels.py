@@ -7,7 +7,7 @@ numba takes longer to unpack a tuple than a small problem takes to solve.
 
 import numpy as np
 
-from penmixed.jit import kernel
+from penmixed.runtime.jit import kernel
 
 
 @kernel

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from penmixed.covariance import kernels
-from penmixed.covariance.family import CovarianceFamily, Theta
+from penmixed.covariance.space import CovarianceSpace, Theta
 
 # Stands in for a zero variance. Every quantity that is later divided by its root is
 # proportional to that root, so derivatives on the boundary come out exact.
@@ -21,22 +21,27 @@ class Solution(NamedTuple):
 
 
 class Covariance:
-    """With `CovarianceFamily`, the whole of what the solver knows about the random effects."""
+    """With `CovarianceSpace`, the whole of what the solver knows about the random effects."""
 
-    def __init__(self, family: CovarianceFamily, theta: Theta) -> None:
-        self.family, self.theta = family, theta
+    def __init__(self, space: CovarianceSpace, theta: Theta) -> None:
+        self.space, self.theta = space, theta
         deviations = np.sqrt(theta.variances + _VANISHING_VARIANCE)
         self._root, self._dual_root = theta.axes * deviations, theta.axes / deviations
-        self._scaled = family.z.dot(self._root)
-        cell, _, slots, columns, rows, _, n_sparse = family.layout
-        self._n_dense = family.n_effects - n_sparse
+        self._scaled = space.z.dot(self._root)
+        cell, _, slots, columns, rows, _, n_sparse = space.layout
+        self._n_dense = space.n_effects - n_sparse
         self._factor = np.zeros(len(rows) + self._n_dense * (self._n_dense - 1))
-        self.logdet = -family.logdet_weights + kernels.factorize(
-            cell, slots, columns, rows, n_sparse, self._scaled, family.weights, self._factor
+        self.logdet = -space.logdet_weights + kernels.factorize(
+            cell, slots, columns, rows, n_sparse, self._scaled, space.weights, self._factor
         )
         if self._n_dense:
             tail, failed = lapack.dpotrf(self._tail(self._factor), lower=1, overwrite_a=1)
             self.logdet += math.nan if failed else 2 * float(np.log(tail.diagonal()).sum())
+
+    @classmethod
+    def from_root(cls, space: CovarianceSpace, root: np.ndarray) -> "Covariance":
+        """The covariance of a fitted step."""
+        return cls(space, space.from_root(root))
 
     def _tail(self, storage: np.ndarray) -> np.ndarray:
         return storage[-(self._n_dense**2) :].reshape(self._n_dense, self._n_dense).T
@@ -47,20 +52,20 @@ class Covariance:
             tail = self._tail(inverse)
             tail[:] = self._tail(self._factor)
             lapack.dpotri(tail, lower=1, overwrite_c=1)
-        layout = self.family.layout
+        layout = self.space.layout
         kernels.invert(layout.columns, layout.rows, layout.n_sparse, self._factor, inverse)
         return inverse
 
     def gram(self, products: np.ndarray, sums: np.ndarray) -> np.ndarray:
         """XᵀH⁻¹X from XᵀWX and ZᵀWX, by Woodbury's identity."""
-        _, _, _, columns, rows, blocks, _ = self.family.layout
+        _, _, _, columns, rows, blocks, _ = self.space.layout
         explained = np.zeros(sums.shape)
         kernels.whiten(blocks, columns, rows, self._root, self._factor, sums, explained)
         return products - explained.T.dot(explained)
 
     def solve(self, x: np.ndarray) -> Solution:
-        cell, effects, _, columns, rows, _, _ = self.family.layout
-        scaled, weights = self._scaled, self.family.weights
+        cell, effects, _, columns, rows, _, _ = self.space.layout
+        scaled, weights = self._scaled, self.space.weights
         solved, spherical = np.empty(len(x)), np.zeros(len(columns))
         kernels.sum_by_effect(cell, effects, scaled, weights, x, spherical)
         quadratic = kernels.solve(
@@ -70,23 +75,24 @@ class Covariance:
 
     def traces(self) -> np.ndarray:
         """The gradient of log|H|."""
-        family, layout = self.family, self.family.layout
-        out = np.zeros(family.n_parameters)
+        cell, _, slots, *_ = self.space.layout
+        z, weights, inverse = self.space.z, self.space.weights, self._inverse()
+        out, sums = np.zeros(self.space.n_parameters), np.zeros(self._root.shape)
+        dual_root, entries = self._dual_root, self.space.entries
         kernels.traces(
-            layout.cell, layout.slots, family.z, self._scaled, family.weights, self._dual_root,
-            family.entries, self._inverse(), np.zeros(self._root.shape), out,
-        )  # fmt: skip
+            cell, slots, z, self._scaled, weights, dual_root, entries, inverse, sums, out
+        )
         return out
 
     def sensitivity(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         """Minus the gradient of rᵀH⁻¹r, and half its Hessian."""
-        family, layout, count = self.family, self.family.layout, self.family.n_parameters
+        space, layout, count = self.space, self.space.layout, self.space.n_parameters
         dual = solution.spherical.take(layout.effects).dot(self._dual_root.T)
-        v, sums = np.zeros((len(family.z), count)), np.zeros((family.n_effects, count))
+        v, sums = np.zeros((len(space.z), count)), np.zeros((space.n_effects, count))
         kernels.directions(
-            layout.cell, layout.effects, family.z, family.weights, family.entries, dual, v, sums
+            layout.cell, layout.effects, space.z, space.weights, space.entries, dual, v, sums
         )
-        return solution.solved.dot(v), self.gram((v.T * family.weights).dot(v), sums)
+        return solution.solved.dot(v), self.gram((v.T * space.weights).dot(v), sums)
 
     def random_effects(self, solution: Solution) -> list[np.ndarray]:
         """Conditional means in the data's units: levels × effects for each factor."""
@@ -97,7 +103,7 @@ class Covariance:
 
     def conditional_variances(self) -> list[np.ndarray]:
         """Variances of the random effects given the data and β, relative to σ²."""
-        inverse, columns = self._inverse(), self.family.layout.columns
+        inverse, columns = self._inverse(), self.space.layout.columns
         variances = []
         for (first, levels, _, width), root in self._factors_in_model_order():
             tops = columns[first : first + levels * width, 0].reshape(levels, width)
@@ -107,8 +113,8 @@ class Covariance:
         return variances
 
     def _factors_in_model_order(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        root, row, factors = self.family.root_in_data_units(self.theta), 0, []
-        for block in self.family.layout.blocks[np.argsort(self.family.order).astype(int)]:
+        root, row, factors = self.space.root_in_data_units(self.theta), 0, []
+        for block in self.space.layout.blocks[np.argsort(self.space.order).astype(int)]:
             column, width = block[2:]
             factors.append((block, root[row : row + width, column : column + width]))
             row += width

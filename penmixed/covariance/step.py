@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from penmixed.covariance.family import CovarianceFamily, Theta
-from penmixed.jit import kernel
+from penmixed.covariance.space import CovarianceSpace, Theta
+from penmixed.runtime.jit import kernel
 
 
 class VarianceStep:
@@ -16,34 +16,37 @@ class VarianceStep:
     along a path.
     """
 
-    def __init__(self, family: CovarianceFamily) -> None:
-        self._family = family
-        self._identity = np.eye(family.n_parameters)
-        self._basis, self._held = self._identity, np.zeros(family.n_parameters)
-        self.forget()
+    def __init__(self, space: CovarianceSpace) -> None:
+        self._space, count = space, space.n_parameters
+        self._identity, self._correction = np.eye(count), np.eye(count)
+        self._turned, self._curvature = np.empty((count, count)), np.empty((count, count))
+        self._work, self._slope = np.zeros((count + 2, count)), np.empty(count)
+        self._basis, self._held, self._step = self._identity, self._work[-2], self._work[-1]
 
     def forget(self) -> None:
-        self._correction = self._identity
+        self._correction[:] = self._identity
 
     def direction(
         self, theta: Theta, gradient: np.ndarray, information: np.ndarray, tolerance: float
     ) -> tuple[np.ndarray | None, float]:
         """The step, if one is needed, and how far θ is from stationary, in standard errors."""
-        basis, wall, room = self._family.frame(theta, gradient)
-        slope = gradient.dot(basis)
-        work = np.empty((len(slope) + 2, len(slope)))
-        plain = basis.T.dot(information).dot(basis)
-        residual = _newton(slope, plain, wall, room, work, False)
+        self._basis, wall, room = self._space.frame(theta, gradient)
+        slope, curvature = self._slope, self._curvature
+
+        def newton(correction: np.ndarray, feasible: bool) -> float:
+            _localize(
+                gradient, information, correction, self._basis, self._turned, slope, curvature
+            )
+            return _newton(slope, curvature, wall, room, self._work, feasible)
+
+        residual = newton(self._identity, False)
         if residual <= tolerance:
             return None, residual
-        self._basis, self._held = basis, work[-2]
-        turned = self._correction.T.dot(basis)
-        length = _newton(slope, turned.T.dot(information).dot(turned), wall, room, work, True)
-        if length < 0.1 * residual:
+        if newton(self._correction, True) < 0.1 * residual:
             # Where the likelihood is not convex, the updates can grow until they stall the steps.
             self.forget()
-            _newton(slope, plain, wall, room, work, True)
-        return basis.dot(work[-1]), residual if residual >= 0 else math.inf
+            newton(self._identity, True)
+        return self._basis.dot(self._step), residual if residual >= 0 else math.inf
 
     def learn(self, move: np.ndarray, change: np.ndarray, information: np.ndarray) -> None:
         """BFGS in product form, given that the gradient changed by `change` over `move`."""
@@ -58,41 +61,57 @@ class VarianceStep:
                 self._held, observed / modelled * expected @ self._basis, change @ self._basis
             )
             change = np.linalg.solve(self._basis.T, along)
-        # Powell's damping keeps the curvature positive.
-        share = 1.0 if observed >= 0.2 * modelled else 0.8 * modelled / (modelled - observed)
-        stretch = math.sqrt(modelled / (share * observed + (1 - share) * modelled))
-        update = stretch * share / modelled * change
-        update += (stretch * (1 - share) - 1) / modelled * expected
-        self._correction = self._correction + update[:, None] * turned
+        _update(self._correction, turned, expected, change, modelled, observed)
 
 
-class ScalarVarianceStep(VarianceStep):
-    """The same steps for a single parameter, the commonest case, without the cost of arrays."""
-
-    def forget(self) -> None:
-        self._ratio = 1.0
-
-    def direction(
-        self, theta: Theta, gradient: np.ndarray, information: np.ndarray, tolerance: float
-    ) -> tuple[np.ndarray | None, float]:
-        value, slope = theta.values.item(), gradient.item()
-        if slope >= 0 and value == 0:
-            return None, 0.0
-        curvature = abs(information.item()) + 1e-100
-        wall = slope / (2 * value) if slope > 0 else 0.0
-        residual = abs(slope) / math.sqrt(curvature + wall)
-        if residual <= tolerance:
-            return None, residual
-        step = np.array([-slope / (min(self._ratio, 100) * curvature + wall)])
-        return step, residual if residual >= 0 else math.inf
-
-    def learn(self, move: np.ndarray, change: np.ndarray, information: np.ndarray) -> None:
-        if (expected := information.item() * move.item()) != 0:
-            self._ratio = max(change.item() / expected, 0.2 * self._ratio)
+@kernel
+def _update(
+    correction: np.ndarray,
+    turned: np.ndarray,
+    expected: np.ndarray,
+    change: np.ndarray,
+    modelled: float,
+    observed: float,
+) -> None:
+    # Powell's damping keeps the curvature positive.
+    share = 1.0 if observed >= 0.2 * modelled else 0.8 * modelled / (modelled - observed)
+    stretch = np.sqrt(modelled / (share * observed + (1 - share) * modelled))
+    for i in range(len(turned)):
+        update = (
+            stretch * share * change[i] + (stretch * (1 - share) - 1) * expected[i]
+        ) / modelled
+        for j in range(len(turned)):
+            correction[i, j] += update * turned[j]
 
 
-def variance_step(family: CovarianceFamily) -> VarianceStep:
-    return (ScalarVarianceStep if family.n_parameters == 1 else VarianceStep)(family)
+@kernel
+def _localize(
+    gradient: np.ndarray,
+    information: np.ndarray,
+    correction: np.ndarray,
+    basis: np.ndarray,
+    turned: np.ndarray,
+    slope: np.ndarray,
+    curvature: np.ndarray,
+) -> None:
+    """The gradient, and the lower triangle of the corrected information, along `basis`."""
+    count = len(slope)
+    for i in range(count):
+        for a in range(count):
+            total = 0.0
+            for b in range(count):
+                total += correction[b, a] * basis[b, i]
+            turned[i, a] = total
+        slope[i] = 0.0
+        for j in range(i + 1):
+            curvature[i, j] = 0.0
+        for a in range(count):
+            slope[i] += gradient[a] * basis[a, i]
+            total = 0.0
+            for b in range(count):
+                total += information[a, b] * turned[i, b]
+            for j in range(i + 1):
+                curvature[i, j] += total * turned[j, a]
 
 
 @kernel

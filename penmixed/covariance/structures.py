@@ -4,6 +4,8 @@
 is then informative, whereas zero is always stationary for a Cholesky factor.
 """
 
+from typing import ClassVar
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -15,6 +17,8 @@ _NEGLIGIBLE_VARIANCE = 1e-9
 
 class Diagonal:
     """Independent effects, each with its own variance."""
+
+    keyword: ClassVar[str | None] = "diag"  # as in diag(1 + x | g)
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -51,6 +55,8 @@ class Diagonal:
 class Homogeneous(Diagonal):
     """Independent effects with one common variance."""
 
+    keyword = None  # an option of diag
+
     def _pattern(self) -> np.ndarray:
         return np.eye(self.size, dtype=np.int64) - 1
 
@@ -60,6 +66,8 @@ class Homogeneous(Diagonal):
 
 class Unstructured(Diagonal):
     """Any positive semi-definite matrix."""
+
+    keyword = "us"
 
     def _pattern(self) -> np.ndarray:
         self._rows, self._columns = np.tril_indices(self.size)
@@ -103,6 +111,7 @@ STRUCTURES: dict[str, type[Diagonal]] = {
     "diagonal": Diagonal,
     "homogeneous": Homogeneous,
 }
+STRUCTURE_NAMES = {kind.keyword: name for name, kind in STRUCTURES.items() if kind.keyword}
 
 
 def make_structure(name: str, size: int) -> Diagonal:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from penmixed.design import INTERCEPT
+from penmixed.design.data import INTERCEPT
 from penmixed.errors import InputError, require_between, require_choice, require_count
 
 _BASE: dict[str, Any] = {

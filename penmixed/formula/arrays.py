@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from penmixed.design import INTERCEPT
+from penmixed.design.data import INTERCEPT
 from penmixed.errors import InputError
 from penmixed.formula.scanner import quote
 from penmixed.formula.table import as_frame

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from penmixed.design import INTERCEPT, Design, RandomFactor, standardize_columns
+from penmixed.design.data import INTERCEPT, Design, RandomFactor, standardize_columns
 from penmixed.errors import InputError, listing, require_choice, warn
 from penmixed.formula.columns import Block, FullRankCoder
 from penmixed.formula.expressions import Code, captured_by
@@ -105,11 +105,18 @@ class _Builder:
             )
         random = [self._factor(list(by), terms) for by, terms in formula.random.items()]
         design = Design(
-            y, offset, weights, x.T, center, spread, names, term_of_column,
+            y=y,
+            offset=offset,
+            weights=weights,
+            x=x.T,
+            center=center,
+            spread=spread,
+            names=names,
+            term_of_column=term_of_column,
             factors=[factor for factor, _ in random],
             penalty_factor=np.ones(len(names)),
             standardize=True,
-        )  # fmt: skip
+        )
         n_dropped = table.n_rows - len(rows)
         recipe = Recipe(
             formula=self._text,

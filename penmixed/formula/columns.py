@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from penmixed.design import INTERCEPT
+from penmixed.design.data import INTERCEPT
 from penmixed.formula.variables import Coding
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from penmixed.design import INTERCEPT
+from penmixed.design.data import INTERCEPT
 from penmixed.errors import InputError, listing
 from penmixed.formula.labels import factorize_groups
 from penmixed.formula.recipe import FactorRecipe

@@ -3,9 +3,10 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
+from penmixed.covariance.structures import STRUCTURE_NAMES
 from penmixed.errors import InputError
 from penmixed.formula.expressions import Code, parse_code
-from penmixed.formula.scanner import STRUCTURE_NAMES, Token, names_in_run, scan, syntax_error
+from penmixed.formula.scanner import Token, names_in_run, scan, syntax_error
 
 Variable: TypeAlias = str | Code  # a column by name, or an expression
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from penmixed.design import INTERCEPT, Design
+from penmixed.design.data import INTERCEPT, Design
 from penmixed.errors import InputError, listing, suggestion, warn
 
 _SAME_COLUMN_CORRELATION = 1 - 1e-11

@@ -4,6 +4,7 @@ import keyword
 import re
 from typing import NamedTuple
 
+from penmixed.covariance.structures import STRUCTURE_NAMES
 from penmixed.errors import InputError
 
 _NAME = r"(?:[^\W\d]|\.[^\W\d])[\w.]*"
@@ -19,7 +20,6 @@ _TOKEN = re.compile(
 _SPACE = re.compile(r"(?:\s|\\\n)*")
 _BRACKET = re.compile(rf"{BACKTICKED}|{STRING}|[][(){{}}|]")
 _TRAILER = re.compile(r"(?:\.\w+)*(?=[(\[])|(?:\.\w+)+")
-STRUCTURE_NAMES = {"us": "unstructured", "diag": "diagonal"}
 _OTHER_STRUCTURES = {"ar1", "hetar1", "cs", "homcs", "toep", "homtoep", "homdiag", "ou", "exp"}
 _OTHER_STRUCTURES |= {"gau", "mat", "rr", "propto", "corAR1", "corCompSymm", "pdDiag", "pdIdent"}
 

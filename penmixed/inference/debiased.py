@@ -5,22 +5,23 @@ With z the residual of a lasso of column j on the others, the estimate is
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from penmixed.covariance.family import CovarianceFamily
 from penmixed.covariance.marginal import Covariance
-from penmixed.design import Design
-from penmixed.effects import fitted_covariance
-from penmixed.errors import listing, require_choice, warn
+from penmixed.covariance.space import CovarianceSpace
+from penmixed.design.data import Design
+from penmixed.design.scaling import IllPosedError, Scaling
+from penmixed.design.step import Step
+from penmixed.errors import listing, require_between, require_choice, warn
 from penmixed.inference import wald
-from penmixed.parallel import run_tasks, single_blas_thread
-from penmixed.prepare import IllPosedError, Prepared, Step
+from penmixed.runtime.parallel import Workers, single_blas_thread
 from penmixed.solver.penalties import Lasso
 from penmixed.solver.point import PointSolver
+from penmixed.solver.prepared import Prepared
 
 # The nodewise penalty is this share of √(2 log p / n), times the size of z. A light penalty that
 # follows z down, as in the scaled lasso, is what keeps the bias small among correlated columns.
@@ -30,29 +31,35 @@ _COLUMNS_PER_TASK = 32
 _ADJUSTMENTS = ("holm", "bonferroni", "sidak", "holm-sidak", "hommel", "fdr_bh", "fdr_by")
 
 
+@dataclass(frozen=True)
+class DebiasOptions:
+    alpha: float
+    adjust: str
+    workers: Workers
+
+    def __post_init__(self) -> None:
+        require_between("alpha", self.alpha, 0, 1)
+        require_choice("adjust", self.adjust, _ADJUSTMENTS)
+
+
 def table(
     design: Design,
-    family: CovarianceFamily,
+    space: CovarianceSpace,
     step: Step,
-    columns: np.ndarray,
-    *,
     reml: bool,
-    alpha: float,
-    adjust: str,
-    n_jobs: int | None,
-    progress: bool,
+    columns: np.ndarray,
+    options: DebiasOptions,
 ) -> pd.DataFrame:
     in_model = np.flatnonzero(np.isfinite(design.penalty_factor))
-    require_choice("adjust", adjust, _ADJUSTMENTS)
     # Maximum likelihood's σ² does not allow for the coefficients that were fitted.
     unbiased = design.n_rows / (design.n_rows - len(step.columns))
     step = step if reml else step._replace(scale=step.scale * unbiased)
     with single_blas_thread():
-        covariance = fitted_covariance(family, step)
+        covariance = Covariance.from_root(space, step.root)
         if 2 * len(in_model) <= design.n_rows - covariance.traces() @ covariance.theta.values:
             coef, se = _least_squares(design, covariance, step, in_model)[:, columns]
         else:
-            coef, se = _nodewise(design, covariance, step, columns, n_jobs, progress)
+            coef, se = _nodewise(design, covariance, step, columns, options.workers)
 
     names = [design.names[j] for j in columns]
     if undefined := [name for name, value in zip(names, se, strict=True) if np.isnan(value)]:
@@ -60,9 +67,9 @@ def table(
             f"No inference is possible for {listing(undefined)}: a column that is constant or "
             "excluded, or that others duplicate, has no effect of its own. These rows are NaN."
         )
-    p_values, margin = wald.p_values(coef / se), wald.critical_value(alpha) * se
+    p_values, margin = wald.p_values(coef / se), wald.critical_value(options.alpha) * se
     values = {"coef": coef, "se": se, "z": coef / se, "pvalue": p_values}
-    values["pvalue_adj"] = _adjusted(p_values, len(in_model), adjust)
+    values["pvalue_adj"] = _adjusted(p_values, len(in_model), options.adjust)
     return pd.DataFrame(values | {"lower": coef - margin, "upper": coef + margin}, index=names)
 
 
@@ -80,37 +87,30 @@ def _least_squares(
     design: Design, covariance: Covariance, step: Step, columns: np.ndarray
 ) -> np.ndarray:
     """With few columns the nodewise fits need no penalty, and the result is generalised LS."""
-    prepared = Prepared(design.restricted_to(columns), Lasso(), family=covariance.family)
-    root, solved = wald.covariance_root(prepared, covariance)
+    scaling = Scaling(design.restricted_to(columns))
+    root, solved = wald.covariance_root(scaling, covariance)
     estimates = np.full((2, len(design.names)), np.nan)
-    estimates[0, prepared.free] = root @ (solved @ (design.y - design.offset))
-    estimates[1, prepared.free] = np.sqrt(step.scale * (root**2).sum(axis=1))
+    estimates[0, scaling.free] = root @ (solved @ (design.y - design.offset))
+    estimates[1, scaling.free] = np.sqrt(step.scale * (root**2).sum(axis=1))
     # The twin of an aliased column would be credited with the effects of both.
-    kept = prepared.free[design.spread[prepared.free] > 0]
-    if len(aliased := prepared.aliased[design.spread[prepared.aliased] > 0]):
+    kept = scaling.free[design.spread[scaling.free] > 0]
+    if len(aliased := scaling.aliased[design.spread[scaling.aliased] > 0]):
         shares = np.linalg.lstsq(design.x[:, kept], design.x[:, aliased], rcond=None)[0]
         estimates[:, kept[np.abs(shares).max(axis=1) > 1e-6]] = np.nan
     return estimates
 
 
 def _nodewise(
-    design: Design,
-    covariance: Covariance,
-    step: Step,
-    columns: np.ndarray,
-    n_jobs: int | None,
-    progress: bool,
+    design: Design, covariance: Covariance, step: Step, columns: np.ndarray, workers: Workers
 ) -> np.ndarray:
     norms = np.sqrt([covariance.solve(column).quadratic for column in design.x.T])
     factors = np.where(design.is_penalized, norms, design.penalty_factor)
     factors[design.is_penalized & (norms == 0)] = np.inf
     whitened = replace(design, penalty_factor=factors, standardize=True)
-    outcomes = run_tasks(
+    outcomes = workers.run(
         partial(_debias_columns, whitened, covariance, step),
         np.array_split(columns, max(math.ceil(len(columns) / _COLUMNS_PER_TASK), 1)),
-        n_jobs=n_jobs,
-        label="Nodewise fits",
-        progress=progress,
+        "Nodewise fits",
     )
     return np.hstack(outcomes)
 
@@ -129,7 +129,7 @@ def _debias_columns(
             continue
         node = replace(design, y=column, offset=np.zeros(len(column)), penalty_factor=factors)
         try:
-            problem = Prepared(node, Lasso(), family=covariance.family).problem
+            problem = Prepared(node, Lasso(), space=covariance.space).problem
         except IllPosedError:
             continue
         solver = PointSolver(problem)

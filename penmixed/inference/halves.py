@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from penmixed.design import Design
+from penmixed.design.data import Design
 from penmixed.errors import ConvergenceWarning, InputError, require_count, warn
 from penmixed.selection.units import resampling_units, shuffled
 

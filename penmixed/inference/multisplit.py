@@ -6,14 +6,15 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from penmixed.covariance.family import CovarianceFamily
-from penmixed.design import Design
-from penmixed.effects import fitted_covariance
-from penmixed.errors import require_count
-from penmixed.fitting import Settings, fit_design
+from penmixed.covariance.marginal import Covariance
+from penmixed.covariance.space import CovarianceSpace
+from penmixed.design.data import Design
 from penmixed.inference import wald
-from penmixed.inference.halves import random_halves, warn_of_failures
-from penmixed.parallel import run_tasks
+from penmixed.inference.halves import warn_of_failures
+from penmixed.runtime.parallel import Workers
+from penmixed.selection.fitting import fit_design
+from penmixed.selection.settings import Settings
+from penmixed.solver.unpenalized import unpenalized_step
 
 # The smallest quantile of the splits' p-values that the aggregation considers. The usual 0.05
 # lets a few splits decide, and in those a correlated column often stands in for a missed one.
@@ -21,29 +22,15 @@ _GAMMA_MIN = 0.25
 
 
 def multisplit(
-    design: Design,
-    settings: Settings,
-    *,
-    n_splits: int,
-    group: str | None,
-    seed: int,
-    n_jobs: int | None,
-    progress: bool,
+    design: Design, settings: Settings, halves: list[np.ndarray], workers: Workers
 ) -> pd.DataFrame:
-    require_count("n_splits", n_splits, 1)
-    outcomes = run_tasks(
-        partial(_one_split, design, settings),
-        random_halves(design, group, n_splits, seed),
-        n_jobs=n_jobs,
-        label="Splits",
-        progress=progress,
-    )
+    outcomes = workers.run(partial(_one_split, design, settings), halves, "Splits")
     warn_of_failures([converged for *_, converged in outcomes], "splits")
-    p_values, counts = np.ones((n_splits, len(design.names))), np.zeros(len(design.names))
+    p_values, counts = np.ones((len(halves), len(design.names))), np.zeros(len(design.names))
     for row, (columns, values, _) in zip(p_values, outcomes, strict=True):
         row[columns] = values
         counts[columns] += 1
-    table = {"pvalue_adj": aggregate(p_values), "frequency": counts / n_splits}
+    table = {"pvalue_adj": aggregate(p_values), "frequency": counts / len(halves)}
     return pd.DataFrame(table, index=design.names)[design.is_penalized]
 
 
@@ -67,12 +54,12 @@ def _one_split(
     if not len(selected):
         return selected, np.empty(0), chosen.converged
 
-    second = design.take(np.flatnonzero(~first)).restricted_to(chosen.columns)
-    family = CovarianceFamily(second.factors, second.weights)
-    step = fit_design(second, Settings(np.zeros(1), reml=True), family).steps[0]
+    second = design.take(np.flatnonzero(~first))
+    space = CovarianceSpace(second.factors, second.weights)
+    step = unpenalized_step(second, chosen.columns, space, reml=True)
     p_values = np.ones(len(design.names))
     if step.converged:
-        marginal = fitted_covariance(family, step)
+        marginal = Covariance.from_root(space, step.root)
         errors = np.sqrt(wald.covariance(second, marginal, step).diagonal())
         df = wald.between_within_df(second, step.columns)
         p_values[step.columns] = wald.p_values(step.coef / errors, df)

@@ -7,27 +7,27 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from penmixed.covariance.marginal import Covariance
-from penmixed.design import Design
+from penmixed.design.data import Design
+from penmixed.design.scaling import Scaling
+from penmixed.design.step import Step
 from penmixed.errors import require_between
-from penmixed.prepare import Prepared, Step
-from penmixed.solver.penalties import Lasso
 
 
-def covariance_root(prepared: Prepared, marginal: Covariance) -> tuple[np.ndarray, np.ndarray]:
+def covariance_root(scaling: Scaling, marginal: Covariance) -> tuple[np.ndarray, np.ndarray]:
     """R with RRᵀ = (XᵀH⁻¹X)⁻¹, and RᵀXᵀH⁻¹, for the unpenalised columns X."""
-    basis = prepared.problem.free
+    basis = scaling.basis
     solved = np.array([marginal.solve(column).solved for column in basis])
     inverse_root = solve_triangular(cholesky(solved @ basis.T), np.eye(len(basis)))
-    return prepared.free_map @ inverse_root, inverse_root.T @ solved
+    return scaling.free_map @ inverse_root, inverse_root.T @ solved
 
 
 def covariance(design: Design, marginal: Covariance, step: Step) -> np.ndarray:
     """σ²(XᵀH⁻¹X)⁻¹ in the order of `step.columns`."""
     if not len(step.columns):
         return np.empty((0, 0))
-    prepared = Prepared(design.restricted_to(step.columns), Lasso(), family=marginal.family)
-    order = prepared.free.argsort()[step.columns.argsort().argsort()]
-    root = covariance_root(prepared, marginal)[0][order]
+    scaling = Scaling(design.restricted_to(step.columns))
+    order = scaling.free.argsort()[step.columns.argsort().argsort()]
+    root = covariance_root(scaling, marginal)[0][order]
     return step.scale * root @ root.T
 
 

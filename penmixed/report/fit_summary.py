@@ -1,78 +1,66 @@
 """The contents of a fit's summary."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-from penmixed import diagnosis
 from penmixed.errors import counted
+from penmixed.report.records import Choice, FitRecord
 from penmixed.report.summary import Section, Summary, numbers, one_line
 
-if TYPE_CHECKING:
-    from penmixed.results import PenalizedLMMResults
+
+def summarize_fit(fit: FitRecord) -> Summary:
+    title = "linear mixed model" if fit.factors else "linear model"
+    title = title.capitalize() if "se" in fit.fixed else f"Penalised {title}"
+    return Summary(title, _facts(fit), [_variances(fit), _fixed_effects(fit)], fit.notes)
 
 
-def summarize_fit(results: "PenalizedLMMResults") -> Summary:
-    design, fit = results._design, results._fit
-    title = "linear mixed model" if design.factors else "linear model"
-    title = title.capitalize() if results._has_inference else f"Penalised {title}"
-    sections = [_variances(results), _fixed_effects(results)]
-    return Summary(title, _facts(results), sections, diagnosis.notes(design, fit, results.step))
-
-
-def _facts(results: "PenalizedLMMResults") -> dict[str, str]:
-    design, recipe, fit = results._design, results._recipe, results._fit
-    facts = {"Formula": one_line(recipe.formula), "Rows": f"{results.nobs:,}"}
-    if recipe.n_dropped:
-        facts["Rows"] += f" ({recipe.n_dropped:,} dropped for missing values)"
-    if (design.weights != 1).any():
+def _facts(fit: FitRecord) -> dict[str, str]:
+    facts = {"Formula": one_line(fit.formula), "Rows": f"{fit.n_rows:,}"}
+    if fit.n_dropped:
+        facts["Rows"] += f" ({fit.n_dropped:,} dropped for missing values)"
+    if fit.weighted:
         facts["Rows"] += ", weighted"
-    if design.factors:
+    if fit.factors:
         facts["Groups"] = "; ".join(
-            f"{factor.name}: {factor.n_levels:,}" + (f" ({lost:,} dropped)" if lost else "")
-            for factor, lost in zip(design.factors, recipe.levels_dropped, strict=True)
+            f"{name}: {n_levels:,}" + (f" ({lost:,} dropped)" if lost else "")
+            for name, n_levels, lost, *_ in fit.factors
         )
-    if fit.kind in ("unpenalized", "refit"):
-        method = "REML" if fit.reml else "maximum likelihood"
-        facts["Method"] = method + (", refit of the selected model" if fit.kind == "refit" else "")
+    choice = fit.choice
+    if choice.kind in ("unpenalized", "refit"):
+        facts["Method"] = "REML" if fit.reml else "maximum likelihood"
+        facts["Method"] += ", refit of the selected model" if choice.kind == "refit" else ""
     else:
-        facts["Penalty"] = ("adaptive " if fit.first_stage else "") + fit.penalty
-        facts["λ"] = f"{results.lam:.4g}, {_how_chosen(results)}"
-    facts["Log-likelihood"] = f"{results.llf:.2f}" + (" (restricted)" if fit.reml else "")
-    facts["AIC"], facts["BIC"] = f"{results.aic:.2f}", f"{results.bic:.2f}"
-    if fit.criterion == "ebic":
-        facts["EBIC"] = f"{results._criteria.of_step('ebic', results._step):.2f}"
-    facts["Converged"] = "yes" if results.converged else "NO"
+        facts["Penalty"], facts["λ"] = choice.penalty, f"{choice.lam:.4g}, {_how_chosen(choice)}"
+    facts["Log-likelihood"] = f"{fit.llf:.2f}" + (" (restricted)" if fit.reml else "")
+    facts |= {name.upper(): f"{value:.2f}" for name, value in fit.criteria.items()}
+    facts["Converged"] = "yes" if fit.converged else "NO"
     return facts
 
 
-def _how_chosen(results: "PenalizedLMMResults") -> str:
-    fit = results._fit
-    if fit.kind == "given" and len(fit.steps) == 1:
+def _how_chosen(choice: Choice) -> str:
+    if choice.kind == "given" and choice.n_steps == 1:
         return "as given"
-    criterion = fit.cv.description if fit.cv else fit.criterion.upper()
-    if results.step != fit.chosen:
-        return f"at step {results.step} ({criterion} chose step {fit.chosen})"
-    among = counted(len(fit.steps), "given value" if fit.kind == "given" else "step")
-    return f"chosen by {criterion} among {among}"
+    if choice.step != choice.chosen:
+        return f"at step {choice.step} ({choice.criterion} chose step {choice.chosen})"
+    among = counted(choice.n_steps, "given value" if choice.kind == "given" else "step")
+    return f"chosen by {choice.criterion} among {among}"
 
 
-def _variances(results: "PenalizedLMMResults") -> Section:
+def _variances(fit: FitRecord) -> Section:
     labels, variances = [], []
     correlations: list[list[float]] = []
-    for factor, covariance in zip(results._design.factors, results.varcorr().values(), strict=True):
-        matrix = covariance.to_numpy()
+    for factor in fit.factors:
+        matrix = factor.covariance.to_numpy()
         deviations = np.sqrt(matrix.diagonal())
         deviations[deviations == 0] = np.nan
-        for structure, span in factor.term_spans():
+        for structure, span in factor.terms:
             for k in range(span.start, span.stop):
-                labels.append((factor.name, covariance.index[k]))
+                labels.append((factor.name, factor.covariance.index[k]))
                 variances.append(matrix[k, k])
                 earlier = slice(span.start, k if structure == "unstructured" else span.start)
                 correlations.append(list(matrix[k, earlier] / deviations[k] / deviations[earlier]))
     labels.append(("Residual", ""))
-    variances.append(results.scale)
+    variances.append(fit.scale)
     width = max(map(len, correlations), default=0)
     correlations = [row + [np.nan] * (width - len(row)) for row in [*correlations, []]]
 
@@ -92,23 +80,18 @@ def _variances(results: "PenalizedLMMResults") -> Section:
     return Section("Variance components", values, header, rows, "ll" + "r" * (2 + width))
 
 
-def _fixed_effects(results: "PenalizedLMMResults") -> Section:
-    design, columns = results._design, np.sort(results._step.columns)
-    names = [design.names[j] for j in columns]
-    values = pd.DataFrame({"coef": results.fixef()[names]})
-    cells = [names, numbers(values["coef"].tolist())]
-    if results._has_inference:
-        values["se"], values["z"], values["pvalue"] = results.bse, results.tvalues, results.pvalues
-        values[["lower", "upper"]] = results.conf_int()
+def _fixed_effects(fit: FitRecord) -> Section:
+    values = fit.fixed
+    cells = [values.index.tolist(), numbers(values["coef"].tolist())]
+    if "se" in values:
         cells += [numbers(values["se"].tolist()), [f"{z:.2f}" for z in values["z"]]]
         cells.append(["<0.001" if p < 0.001 else f"{p:.3f}" for p in values["pvalue"]])
         cells += [numbers(values[end].tolist()) for end in ("lower", "upper")]
         heading, alignment = "Fixed effects", "lrrrrrr"
         header = ["", "Estimate", "Std. err.", "z", "P>|z|", "2.5%", "97.5%"]
     else:
-        values["penalized"] = design.is_penalized[columns]
         cells.append(["" if penalized else "unpenalised" for penalized in values["penalized"]])
-        count = f"{results._step.n_selected} of {results._criteria.n_candidates} selected"
+        count = f"{values['penalized'].sum()} of {fit.n_candidates} selected"
         heading, header, alignment = f"Fixed effects: {count}", ["", "Estimate", ""], "lrl"
     rows = [list(row) for row in zip(*cells, strict=True)]
     return Section(heading, values, header, rows, alignment)

@@ -8,13 +8,12 @@ import pandas as pd
 
 from penmixed.errors import InputError, require_count, suggestion
 from penmixed.report.canvas import ACCENT, MAIN, MUTED, literal, new_figure, panel
+from penmixed.report.records import EffectsRecord, PathRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
-
-    from penmixed.results import PenalizedLMMResults
 
 _MAX_NAMED_LEVELS = 40
 _MAX_DRAWN = 2_000
@@ -26,9 +25,9 @@ def _plain_log_ticks(axis: "Axis", ratio: float) -> None:
     axis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in labelled else "")
 
 
-def _path_axis(results: "PenalizedLMMResults", ax: "Axes") -> pd.DataFrame:
+def _path_axis(record: PathRecord, ax: "Axes") -> pd.DataFrame:
     """μ falls to the right, with the model sizes along the top. Returns the path in that order."""
-    path = results.path.sort_values("mu", ascending=False, kind="stable")
+    path = record.table.sort_values("mu", ascending=False, kind="stable")
     mu = path["mu"].to_numpy()
     if mu[-1] > 0:
         ax.set_xscale("log")
@@ -45,13 +44,13 @@ def _path_axis(results: "PenalizedLMMResults", ax: "Axes") -> pd.DataFrame:
     top.set_xticks(mu[ticks], [str(size) for size in path["n_selected"].to_numpy()[ticks]])
     top.minorticks_off()
     top.set_xlabel("selected columns")
-    ax.axvline(results._step.mu, color=ACCENT, linestyle="--", linewidth=1)
+    ax.axvline(path["mu"][record.step], color=ACCENT, linestyle="--", linewidth=1)
     return path
 
 
-def criterion_path(results: "PenalizedLMMResults", ax: "Axes | None") -> "Figure":
+def criterion_path(record: PathRecord, ax: "Axes | None") -> "Figure":
     figure, ax = panel(ax)
-    path, name = _path_axis(results, ax), results._fit.criterion
+    path, name = _path_axis(record, ax), record.criterion
     ax.plot(path["mu"], path[name], "o-", color=MAIN, markersize=3, linewidth=1.2)
     if name == "cv":
         ax.errorbar(path["mu"], path["cv"], path["cv_se"], fmt="none", ecolor=MUTED, linewidth=0.8)
@@ -60,41 +59,36 @@ def criterion_path(results: "PenalizedLMMResults", ax: "Axes | None") -> "Figure
             _plain_log_ticks(ax.yaxis, path["cv"].max() / path["cv"].min())
     if len(failed := path[~path["converged"]]):
         ax.plot(failed["mu"], failed[name], "x", color="black", label="not converged")
-    here = path.loc[results.step]
-    role = "chosen" if results.step == results._fit.chosen else f"step {results.step}"
-    label = f"{role}: λ = {results.lam:.4g}, {here['n_selected']} selected"
+    here = path.loc[record.step]
+    role = "chosen" if record.step == record.chosen else f"step {record.step}"
+    label = f"{role}: λ = {here['lam']:.4g}, {here['n_selected']} selected"
     ax.plot(here["mu"], here[name], "o", color=ACCENT, markersize=8, label=label)
     ax.set_ylabel("cross-validated mean squared error" if name == "cv" else name.upper())
     ax.legend(framealpha=0.95)
     return figure
 
 
-def coefficient_path(results: "PenalizedLMMResults", n_labels: int, ax: "Axes | None") -> "Figure":
+def coefficient_path(
+    record: PathRecord, coefficients: pd.DataFrame, n_labels: int, ax: "Axes | None"
+) -> "Figure":
     require_count("n_labels", n_labels, 0)
     figure, ax = panel(ax, width=7.2)
-    path, design = _path_axis(results, ax), results._design
-    steps = [results._fit.steps[k] for k in path.index]
-    columns = np.unique(np.concatenate([step.columns for step in steps]))
-    values = np.zeros((len(steps), len(columns)))
-    for row, step in zip(values, steps, strict=True):
-        row[np.searchsorted(columns, step.columns)] = step.coef * design.spread[step.columns]
-    shown = design.is_penalized[columns]
-    columns, values = columns[shown], values[:, shown]
-
-    here = np.abs(values[path.index.get_loc(results.step)])
+    path = _path_axis(record, ax)
+    names, values = coefficients.columns, coefficients.loc[path.index].to_numpy()
+    here = np.abs(values[path.index.get_loc(record.step)])
     ranking = np.lexsort([-np.abs(values).max(axis=0), -here])
     # Only selected columns earn a name, unless there are none.
     main = ranking[: min(n_labels, np.count_nonzero(here) or n_labels)]
     ax.axhline(0, color="black", linewidth=0.6)
     if len(rest := np.setdiff1d(ranking, main)):
         ax.plot(path["mu"], values[:, rest], color=MUTED, linewidth=0.7, alpha=0.7)
-    marker = "o" if len(steps) < 10 else ""
+    marker = "o" if len(path) < 10 else ""
     lines = [ax.plot(path["mu"], values[:, j], linewidth=1.6, marker=marker)[0] for j in main]
     low, high = ax.get_ylim()
     heights = _spread_apart((values[-1, main] - low) / (high - low))
     for j, line, height in zip(main, lines, heights, strict=True):
         ax.annotate(
-            literal(design.names[columns[j]]),
+            literal(names[j]),
             xy=(path["mu"].iloc[-1], values[-1, j]),
             xytext=(1.03, height),
             textcoords="axes fraction",
@@ -123,14 +117,13 @@ def _spread_apart(heights: np.ndarray) -> np.ndarray:
 
 
 def caterpillars(
-    results: "PenalizedLMMResults", factor: str | None, quantile: float, ax: "Axes | None"
+    effects: dict[str, EffectsRecord], factor: str | None, quantile: float, ax: "Axes | None"
 ) -> "Figure":
-    tables = results.ranef()
+    tables = {name: record.values for name, record in effects.items()}
     if not tables:
         raise InputError("The model has no random effects to plot. Add a term such as (1 | group).")
     if factor is not None and factor not in tables:
         raise InputError(f"{factor!r} is not a grouping factor. {suggestion(str(factor), tables)}")
-    variances = dict(zip(tables, results._effects.covariance.conditional_variances(), strict=True))
     names = list(tables) if factor is None else [factor]
     panels = [(name, k) for name in names for k in range(tables[name].shape[1])]
     if ax is not None and len(panels) > 1:
@@ -145,7 +138,7 @@ def caterpillars(
         order = table.iloc[:, 0].to_numpy().argsort(kind="stable")
         if len(order) > _MAX_NAMED_LEVELS:
             order = table.iloc[:, k].to_numpy().argsort(kind="stable")
-        margins = quantile * np.sqrt(results.scale * variances[name][order, k])
+        margins = quantile * effects[name].deviations[order, k]
         target = ax or figure.add_subplot(n_rows, n_columns, position)
         _caterpillar(target, table.iloc[order, k], margins, name)
     return figure
@@ -169,17 +162,14 @@ def _thinned(count: int) -> np.ndarray:
     return ranks[(np.minimum(ranks, ranks[::-1]) < 100) | (ranks % (1 + count // _MAX_DRAWN) == 0)]
 
 
-def diagnostics(results: "PenalizedLMMResults") -> "Figure":
+def diagnostics(fitted: np.ndarray, scaled: np.ndarray) -> "Figure":
     from scipy.special import ndtri
 
-    scaled = results.resid.to_numpy() * np.sqrt(results._design.weights / results.scale)
     figure, n = new_figure(8.6, 3.9), len(scaled)
     left, right = figure.add_subplot(1, 2, 1), figure.add_subplot(1, 2, 2)
     size, opacity = (4, 0.7) if n <= _MAX_DRAWN else (1.5, 0.25)
-    left.plot(
-        results.fittedvalues.to_numpy(), scaled, "o",
-        color=MAIN, markersize=size, alpha=opacity, markeredgewidth=0, rasterized=n > _MAX_DRAWN,
-    )  # fmt: skip
+    style = {"color": MAIN, "markersize": size, "alpha": opacity, "markeredgewidth": 0}
+    left.plot(fitted, scaled, "o", rasterized=n > _MAX_DRAWN)[0].set(**style)
     left.axhline(0, color="black", linewidth=0.6)
     left.set(xlabel="fitted value", ylabel="residual / σ", title="Residuals")
 

@@ -4,6 +4,7 @@ import html
 import re
 import textwrap
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import pandas as pd
@@ -74,11 +75,11 @@ class Summary:
     def as_text(self) -> str:
         """Plain text."""
         indent = max(map(len, self._facts)) + 2
+        wrapper = partial(textwrap.fill, subsequent_indent=" " * indent, break_on_hyphens=False)
         facts = [
-            textwrap.fill(value, _WIDTH, initial_indent=key.ljust(indent),
-                          subsequent_indent=" " * indent, break_on_hyphens=False)
+            wrapper(value, _WIDTH, initial_indent=key.ljust(indent))
             for key, value in self._facts.items()
-        ]  # fmt: skip
+        ]
         parts = ["\n".join([self._title, "=" * _WIDTH, *facts])]
         for section in self._sections:
             table = _tabulated(section, "simple", lambda text: " ".join(text.splitlines()))
@@ -92,11 +93,12 @@ class Summary:
         """An HTML fragment that takes its colours from the page."""
 
         def row(cells: list[str], tags: list[str], alignment: str) -> str:
-            return "<tr>{}</tr>".format("".join(
+            inside = "".join(
                 f'<{tag} style="text-align:{"left" if side == "l" else "right"};'
                 f'padding:0.2em 0.8em">{html.escape(cell)}</{tag}>'
                 for cell, tag, side in zip(cells, tags, alignment, strict=True)
-            ))  # fmt: skip
+            )
+            return f"<tr>{inside}</tr>"
 
         def table(caption: str, head: str, body: list[str]) -> str:
             return (

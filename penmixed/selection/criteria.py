@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from penmixed.covariance.structures import make_structure
-from penmixed.design import Design
-from penmixed.prepare import Step
+from penmixed.design.data import Design
+from penmixed.design.step import Step
 
 CRITERIA = ("bic", "aic", "ebic", "cv")
 

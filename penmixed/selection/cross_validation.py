@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from penmixed.design import Design
-from penmixed.effects import Effects, contribution
+from penmixed.covariance.marginal import Covariance
+from penmixed.design.data import Design, contribution
+from penmixed.design.step import Step
 from penmixed.errors import InputError, require_choice, require_count
-from penmixed.parallel import run_tasks
-from penmixed.prepare import Prepared, Step
+from penmixed.runtime.parallel import Workers
 from penmixed.selection.criteria import first_minimum
 from penmixed.selection.units import resampling_units, shuffled
 from penmixed.solver.path import PathTracer
 from penmixed.solver.penalties import Penalty
+from penmixed.solver.prepared import Prepared
 
 
 @dataclass(frozen=True)
@@ -87,22 +88,14 @@ def assign_folds(design: Design, cv: CV) -> tuple[np.ndarray, str]:
 
 
 def cross_validate(
-    design: Design,
-    penalty: Penalty,
-    stages: list[np.ndarray],
-    cv: CV,
-    *,
-    n_jobs: int | None,
-    progress: bool,
+    design: Design, penalty: Penalty, stages: list[np.ndarray], cv: CV, workers: Workers
 ) -> Scores:
     """Score the values of μ in the last stage; an earlier stage ends at its chosen μ."""
     folds, description = assign_folds(design, cv)
-    outcomes = run_tasks(
+    outcomes = workers.run(
         partial(_fold_errors, design, penalty, stages),
         [folds == fold for fold in range(folds.max() + 1)],
-        n_jobs=n_jobs,
-        label="Cross-validation",
-        progress=progress,
+        "Cross-validation",
     )
     errors, sizes = np.array([errors for errors, _ in outcomes]), np.bincount(folds, design.weights)
     mean = np.average(errors, axis=0, weights=sizes)
@@ -133,9 +126,11 @@ def _fold_errors(
         levels.append(renumbered[whole.codes[test]])
     errors = np.empty(len(steps))
     for k, step in enumerate(steps):
-        error = (design.y - design.linear_predictor(step.columns, step.coef))[test]
+        residual = design.y - design.linear_predictor(step.columns, step.coef)
+        error = residual[test]
         if any((known >= 0).any() for known in levels):
-            by_factor = Effects(train, prepared.problem.family, step).by_factor
+            covariance = Covariance.from_root(prepared.problem.space, step.root)
+            by_factor = covariance.random_effects(covariance.solve(residual[kept]))
             for effects, known, factor in zip(by_factor, levels, design.factors, strict=True):
                 error -= contribution(effects, known, factor.values[test])
         errors[k] = np.average(error**2, weights=design.weights[test])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from penmixed.covariance.layout import is_nested
-from penmixed.design import Design
+from penmixed.design.data import Design
 from penmixed.errors import InputError, suggestion
 
 

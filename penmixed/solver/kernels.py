@@ -6,7 +6,7 @@ with -1 for the response, so that the residual is minus the columns times `coef`
 
 import numpy as np
 
-from penmixed.jit import kernel
+from penmixed.runtime.jit import kernel
 
 
 @kernel

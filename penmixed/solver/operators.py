@@ -79,10 +79,10 @@ class SeparableOperator(Operator):
     ) -> tuple[float, bool]:
         pieces = self._pieces * [1, mu, 1] if self._ridge else self._pieces
         work, numbers = np.zeros((len(gram) + 4, len(gram))), np.zeros((2, len(gram)), np.int64)
+        weights, curvatures = self.weights, self._curvatures
         return kernels.descend(
-            gram, coef, columns, self.weights, self._curvatures, mu, pieces, tolerance, sweeps,
-            work, numbers,
-        )  # fmt: skip
+            gram, coef, columns, weights, curvatures, mu, pieces, tolerance, sweeps, work, numbers
+        )
 
 
 class GroupOperator(Operator):

@@ -11,9 +11,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from penmixed.covariance.family import Theta
-from penmixed.errors import InputError
-from penmixed.progress import Progress
+from penmixed.covariance.space import Theta
+from penmixed.runtime.progress import Progress
 from penmixed.solver.point import PointSolver
 from penmixed.solver.problem import Point, Problem
 
@@ -52,21 +51,15 @@ class PathTracer:
     def __init__(self, problem: Problem, max_selected: int | None = None) -> None:
         self.problem, self._max_selected = problem, max_selected
         self._solver = PointSolver(problem)
-        null = self._solver.solve(math.inf, problem.family.start())
-        if null.collapsed and null.residual_df > 0.5:
-            raise InputError(
-                "The random effects and unpenalised columns fit the response exactly, so there "
-                "is no residual variance. Is the response constant within groups? Then aggregate "
-                "to one row per group and drop the random term. Otherwise use fewer random effects."
-            )
+        null = self._solver.solve_null()
         enters = self._solver.largest_slope() > 1e-10 * null.slope_noise
         self.null = null._replace(mu=float(self._solver.scores.max()) if enters else 0.0)
 
         n, n_free = len(problem.response), len(problem.free)
         self._weights = problem.operator.weights[np.isfinite(problem.operator.weights)]
-        spare = n - n_free - len(self._weights) - problem.family.rank_bound()
+        spare = n - n_free - len(self._weights) - problem.space.rank_bound()
         self._can_interpolate = spare < max(2, n / 20)
-        self._n_fixed_only = max(n_free - problem.family.z.shape[1], 0)
+        self._n_fixed_only = max(n_free - problem.space.z.shape[1], 0)
         # Unshrunk, the best of p columns of noise absorbs about log p times its share of the fit.
         concave = problem.operator.is_concave
         self._df_per_column = max(math.log(1 + len(self._weights)), 2) if concave else 2
@@ -94,7 +87,7 @@ class PathTracer:
             solver.admit_above(expected, 0.96 * mu)
             if not math.isclose(mu * before.mu, last.mu**2):
                 trend = _Trend(last.theta.values)
-            before, last = last, self._solve(mu, self.problem.family.project(trend.forecast))
+            before, last = last, self._solve(mu, self.problem.space.project(trend.forecast))
             trend.extend(last.theta.values)
             yield last
 

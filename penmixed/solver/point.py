@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from penmixed.covariance.family import Theta
 from penmixed.covariance.marginal import Covariance, Solution
-from penmixed.covariance.step import variance_step
+from penmixed.covariance.space import Theta
+from penmixed.covariance.step import VarianceStep
+from penmixed.errors import InputError
 from penmixed.solver import kernels
 from penmixed.solver.problem import Point, Problem
 from penmixed.solver.working_set import WorkingSet
@@ -44,7 +45,7 @@ class PointSolver:
         self.problem = problem
         self.working = WorkingSet(problem)
         self.scores = np.zeros(len(problem.columns))  # entry scores at the last point
-        self._step = variance_step(problem.family)
+        self._step = VarianceStep(problem.space)
         self._n_free = len(problem.free)
         self._df = len(problem.response) - (self._n_free if problem.reml else 0)
         self._candidates = self.working.outside.copy()
@@ -72,6 +73,17 @@ class PointSolver:
             # Rounding usually stalls a collapse before the limits above are reached.
             collapsed = current.residual_df < 0.1 or not current.theta.values.max(initial=0) < 1e6
         return self._point(mu, current, converged, collapsed)
+
+    def solve_null(self) -> Point:
+        """The fit of the unpenalised columns alone."""
+        null = self.solve(math.inf, self.problem.space.start())
+        if null.collapsed and null.residual_df > 0.5:
+            raise InputError(
+                "The random effects and unpenalised columns fit the response exactly, so there "
+                "is no residual variance. Is the response constant within groups? Then aggregate "
+                "to one row per group and drop the random term. Otherwise use fewer random effects."
+            )
+        return null
 
     def solve_beta(self, mu: float, covariance: Covariance) -> Solution:
         """The β-step alone, over all columns."""
@@ -123,7 +135,7 @@ class PointSolver:
         return gram, penalty, optimal
 
     def _evaluate(self, mu: float, theta: Theta) -> _Iterate:
-        covariance = Covariance(self.problem.family, theta)
+        covariance = Covariance(self.problem.space, theta)
         gram, penalty, optimal = self._beta_step(mu, covariance)
         solution = covariance.solve(self.working.residual())
         self._scale = scale = solution.quadratic / self._df
@@ -140,12 +152,12 @@ class PointSolver:
 
     def _search(self, mu: float, current: _Iterate, step: np.ndarray) -> _Iterate | None:
         """Backtrack along the projected step; None if nothing is gained."""
-        family, coef, origin = self.problem.family, self.working.coef.copy(), current.theta.values
+        space, coef, origin = self.problem.space, self.working.coef.copy(), current.theta.values
         length = 1.0
         if (reach := math.hypot(*step.tolist())) > 1:
             length = min(1.0, 10 * (1 + math.hypot(*origin.tolist())) / reach)
         for attempt in range(30):
-            trial = self._evaluate(mu, family.project(origin + length * step))
+            trial = self._evaluate(mu, space.project(origin + length * step))
             move = trial.theta.values - origin
             before, after = current.gradient.dot(move), trial.gradient.dot(move)
             # On a short step the two slopes show the gain better than rounded function values.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from penmixed.covariance.family import CovarianceFamily, Theta
+from penmixed.covariance.space import CovarianceSpace, Theta
 from penmixed.solver.operators import Operator
 
 
@@ -13,7 +13,7 @@ class Problem(NamedTuple):
     free: np.ndarray  # a basis of the unpenalised columns, one column per row
     columns: np.ndarray  # all columns, one per row; the operator's weights say which may enter
     operator: Operator
-    family: CovarianceFamily
+    space: CovarianceSpace
     reml: bool = False
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from penmixed.design import add_columns
+from penmixed.design.data import add_columns
 from penmixed.solver.problem import Problem
 
 _DUPLICATE_CORRELATION = 1 - 1e-12
@@ -15,14 +15,14 @@ class WorkingSet:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        family = problem.family
+        space = problem.space
         self._head = np.vstack([problem.free, problem.response])
         self.start = len(self._head)
         self.columns = np.empty(0, dtype=np.int64)
         self.coef = np.zeros(self.start)
         self.coef[-1] = -1.0
-        self.products = (self._head * family.weights) @ self._head.T
-        self.sums = family.sum_by_effect(self._head, np.arange(self.start))
+        self.products = (self._head * space.weights) @ self._head.T
+        self.sums = space.sum_by_effect(self._head, np.arange(self.start))
         self.outside = np.isfinite(problem.operator.weights)
 
     def residual(self) -> np.ndarray:
@@ -36,7 +36,7 @@ class WorkingSet:
 
         Duplicates tie exactly, and would share a coefficient by the accidents of rounding.
         """
-        family, data = self._problem.family, self._problem.columns
+        space, data = self._problem.space, self._problem.columns
         newcomers = self._problem.operator.with_companions(newcomers)
         newcomers = newcomers[self.outside[newcomers]]
         self.outside[newcomers] = False
@@ -48,9 +48,9 @@ class WorkingSet:
         for first in range(0, data.shape[1], stride):
             rows = slice(first, first + stride)
             chunk = np.concatenate([self._head[:, rows], data[columns, rows]])
-            products[old:] += (chunk[old:] * family.weights[rows]).dot(chunk.T)
+            products[old:] += (chunk[old:] * space.weights[rows]).dot(chunk.T)
         sums = np.empty((len(self.sums), size))
-        sums[:, :old], sums[:, old:] = self.sums, family.sum_by_effect(data, newcomers)
+        sums[:, :old], sums[:, old:] = self.sums, space.sum_by_effect(data, newcomers)
         products[:old, old:] = products[old:, :old].T
         self.columns, self.products, self.sums = columns, products, sums
         self.coef = np.concatenate([self.coef, np.zeros(len(newcomers))])

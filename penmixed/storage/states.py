@@ -1,111 +1,86 @@
-"""The stored state of each public object. The keys are the format: a field's name is its key."""
+"""Today's objects as states of today's schema, and back."""
 
+from collections.abc import Callable
+from operator import attrgetter
 from typing import Any
 
 import pandas as pd
 
-from penmixed.design import Design, RandomFactor
-from penmixed.fitting import Fit
+from penmixed.design.data import Design, RandomFactor
+from penmixed.design.step import Step
 from penmixed.formula.columns import Block
 from penmixed.formula.recipe import FactorRecipe, Recipe
 from penmixed.formula.variables import Coding
-from penmixed.inference.stability import StabilitySelection
-from penmixed.model import PenalizedLMM
-from penmixed.prepare import Step
-from penmixed.results import PenalizedLMMResults
-from penmixed.screening.outcome import Screening
-from penmixed.selection.cross_validation import Scores
+from penmixed.models.lmm import PenalizedLMM
+from penmixed.results.fitted import PenalizedLMMResults
+from penmixed.results.screening import Screening
+from penmixed.results.specification import Specification
+from penmixed.results.stability import StabilitySelection
+from penmixed.selection.cross_validation import CV, Scores
+from penmixed.selection.fit import Fit
+from penmixed.solver.penalties import MCP, SCAD, ElasticNet
+from penmixed.storage.formats import FORMAT, FORMATS, State, each
 from penmixed.storage.plain import dump_captured, dump_index, load_captured, load_index
 
-State = dict[str, Any]
+SCHEMA = FORMATS[FORMAT].schema
+
+# Each of these is a pickle of its own, so that shared ones are stored once.
+PUBLIC: dict[str, type] = {
+    "PenalizedLMM": PenalizedLMM,
+    "PenalizedLMMResults": PenalizedLMMResults,
+    "Screening": Screening,
+    "StabilitySelection": StabilitySelection,
+    "CV": CV,
+    "ElasticNet": ElasticNet,
+    "MCP": MCP,
+    "SCAD": SCAD,
+}
+CLASSES: dict[str, type] = PUBLIC | {
+    "Block": Block,
+    "Coding": Coding,
+    "Design": Design,
+    "FactorRecipe": FactorRecipe,
+    "Fit": Fit,
+    "RandomFactor": RandomFactor,
+    "Recipe": Recipe,
+    "Scores": Scores,
+    "Step": Step,
+}
+# Where an attribute is not called as its key. A renamed field needs a line here, and no new format.
+ATTRIBUTES: dict[str, dict[str, str]] = {
+    "PenalizedLMM": {key: f"_spec.{key}" for key in ("design", "recipe", "reported")},
+    "PenalizedLMMResults": {"model": "_model", "fit": "_fit", "step": "_position"},
+}
+_BUILDERS: dict[str, Callable[..., Any]] = {
+    "PenalizedLMM": lambda **parts: PenalizedLMM._of(Specification.of(**parts))
+}
+_CODECS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
+    "index": (dump_index, load_index),
+    "captured": (
+        lambda captured: {name: dump_captured(name, value) for name, value in captured.items()},
+        lambda state: {name: load_captured(stored) for name, stored in state.items()},
+    ),
+    "table": (lambda table: table.to_dict("split"), lambda state: pd.DataFrame(**state)),
+    "frequencies": (pd.Series.to_dict, lambda state: pd.Series(state, name="frequency")),
+}
 
 
-def _dump_recipe(recipe: Recipe) -> State:
-    return vars(recipe) | {
-        "codings": [
-            vars(coding) | {"levels": None if coding.levels is None else dump_index(coding.levels)}
-            for coding in recipe.codings
-        ],
-        "blocks": [block._asdict() for block in recipe.blocks],
-        "factors": [
-            vars(factor)
-            | {"labels": [dump_index(labels) for labels in factor.labels]}
-            | {"blocks": [block._asdict() for block in factor.blocks]}
-            for factor in recipe.factors
-        ],
-        "captured": {name: dump_captured(name, value) for name, value in recipe.captured.items()},
-        "index": dump_index(recipe.index),
+def dump(kind: str, value: Any) -> Any:
+    if kind not in SCHEMA:
+        return _CODECS[kind][0](value) if kind in _CODECS else value
+    names = ATTRIBUTES.get(kind, {})
+    return {
+        key: each(inner, attrgetter(names.get(key, key))(value), dump)
+        for key, inner in SCHEMA[kind].items()
     }
 
 
-def _load_recipe(state: State) -> Recipe:
-    loaded: State = {
-        "codings": [
-            Coding(**coding | {"levels": coding["levels"] and load_index(coding["levels"])})
-            for coding in state["codings"]
-        ],
-        "blocks": [Block(**block) for block in state["blocks"]],
-        "factors": [
-            FactorRecipe(
-                factor["columns"],
-                [load_index(labels) for labels in factor["labels"]],
-                factor["combinations"],
-                [Block(**block) for block in factor["blocks"]],
-            )
-            for factor in state["factors"]
-        ],
-        "captured": {name: load_captured(stored) for name, stored in state["captured"].items()},
-        "index": load_index(state["index"]),
+def load(kind: str, state: State) -> Any:
+    if kind not in SCHEMA:
+        return _CODECS[kind][1](state) if kind in _CODECS else state
+    names = ATTRIBUTES.get(kind, {})
+    arguments = {
+        names.get(key, key).split(".")[-1].lstrip("_"): each(inner, state[key], load)
+        for key, inner in SCHEMA[kind].items()
     }
-    return Recipe(**state | loaded)
-
-
-def dump_model(model: PenalizedLMM) -> State:
-    design = vars(model._design) | {"factors": [dict(vars(f)) for f in model._design.factors]}
-    return {"design": design, "recipe": _dump_recipe(model._recipe), "reported": model._reported}
-
-
-def load_model(design: State, recipe: State, reported: Any) -> PenalizedLMM:
-    design = design | {"factors": [RandomFactor(**factor) for factor in design["factors"]]}
-    return object.__new__(PenalizedLMM)._adopt(Design(**design), _load_recipe(recipe), reported)
-
-
-def _dump_fit(fit: Fit) -> State:
-    return vars(fit) | {
-        "steps": [step._asdict() for step in fit.steps],
-        "cv": fit.cv and fit.cv._asdict(),
-        "first_stage": fit.first_stage and _dump_fit(fit.first_stage),
-    }
-
-
-def _load_fit(state: State) -> Fit:
-    loaded: State = {
-        "steps": [Step(**step) for step in state["steps"]],
-        "cv": state["cv"] and Scores(**state["cv"]),
-        "first_stage": state["first_stage"] and _load_fit(state["first_stage"]),
-    }
-    return Fit(**state | loaded)
-
-
-def dump_results(results: PenalizedLMMResults) -> State:
-    return {"model": results.model, "fit": _dump_fit(results._fit), "step": results.step}
-
-
-def load_results(model: PenalizedLMM, fit: State, step: int) -> PenalizedLMMResults:
-    return PenalizedLMMResults(model, _load_fit(fit), step)
-
-
-def dump_screening(screening: Screening) -> State:
-    return vars(screening) | {"table": screening.table.to_dict("split")}
-
-
-def load_screening(table: State, **others: Any) -> Screening:
-    return Screening(pd.DataFrame(**table), **others)
-
-
-def dump_stability(stability: StabilitySelection) -> State:
-    return vars(stability) | {"frequencies": stability.frequencies.to_dict()}
-
-
-def load_stability(frequencies: State, **others: Any) -> StabilitySelection:
-    return StabilitySelection(pd.Series(frequencies, name="frequency"), **others)
+    return _BUILDERS.get(kind, CLASSES[kind])(**arguments)

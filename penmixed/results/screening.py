@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from penmixed.errors import listing, require_count
-from penmixed.report.canvas import ACCENT, MAIN, MUTED, literal, panel
+from penmixed.report import rankings
 from penmixed.report.summary import Section, Summary, numbers, one_line
-from penmixed.results import PenalizedLMMResults
+from penmixed.results.fitted import PenalizedLMMResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,16 +84,4 @@ class Screening:
         require_count("n_candidates", n_candidates, 1)
         tried = self._ranked().dropna()
         top = tried.iloc[: min(n_candidates, max((tried["variance"] > 0).sum(), 5))][::-1]
-        figure, ax = panel(ax, height=1.4 + 0.2 * len(top))
-        kept = (top["fell_at"] == "kept").to_numpy()
-        bars = ax.barh(range(len(top)), top["variance"], color=np.where(kept, MAIN, MUTED).tolist())
-        outcomes = top["fell_at"].replace({"variance": "", "bic": "BIC"})
-        ax.bar_label(bars, outcomes.tolist(), padding=3, fontsize="small")
-        ax.set_yticks(range(len(top)), [literal(name) for name in top.index])
-        ax.axvline(
-            self.kappa, color=ACCENT, linestyle="--", linewidth=1, label=f"κ = {self.kappa:g}"
-        )
-        ax.margins(x=0.15, y=0.02)
-        ax.set_xlabel("variance as the only random effect, on the standardised covariate")
-        ax.legend(loc="lower right")
-        return figure
+        return rankings.variances(top, self.kappa, ax)

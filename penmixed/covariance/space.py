@@ -1,4 +1,4 @@
-"""The family of covariances H(θ) = W⁻¹ + ZΨ(θ)Zᵀ that a model's random terms span."""
+"""The covariances H(θ) = W⁻¹ + ZΨ(θ)Zᵀ that a model's random terms span."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from penmixed.covariance import kernels
 from penmixed.covariance.layout import Grouping, elimination_order, make_layout
 from penmixed.covariance.structures import Diagonal, Unstructured, make_structure
-from penmixed.design import RandomFactor
+from penmixed.design.data import RandomFactor
 from penmixed.errors import InputError
 
 # lme4's threshold for a singular fit, 1e-4 on the scale of relative standard deviations.
@@ -33,7 +33,7 @@ class _Term(NamedTuple):
     parameters: slice
 
 
-class CovarianceFamily:
+class CovarianceSpace:
     """Works on conditioned columns of Z in elimination order; `to_data` maps effects back."""
 
     def __init__(self, factors: Sequence[RandomFactor], weights: np.ndarray) -> None:

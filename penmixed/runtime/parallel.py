@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
@@ -10,7 +11,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from penmixed.errors import InputError
-from penmixed.progress import Progress
+from penmixed.runtime.progress import Progress
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -36,11 +37,6 @@ def _run(function: Callable[[Task], Outcome], task: Task) -> Outcome:
         return function(task)
 
 
-def check_n_jobs(n_jobs: Any) -> None:
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise InputError(f"n_jobs must be None, a count or -1 for all cores, not {n_jobs!r}.")
-
-
 def run_tasks(
     function: Callable[[Task], Outcome],
     tasks: Sequence[Task],
@@ -52,7 +48,6 @@ def run_tasks(
     """Outcomes in the tasks' order, on whichever back end joblib is configured with."""
     import joblib
 
-    check_n_jobs(n_jobs)
     calls = (joblib.delayed(_run)(function, task) for task in tasks)
     # The kernels are compiled for writable arrays; copy-on-write maps count as such.
     try:
@@ -66,3 +61,22 @@ def run_tasks(
             outcomes.append(outcome)
             bar.advance()
     return outcomes
+
+
+@dataclass(frozen=True)
+class Workers:
+    """The user's `n_jobs` and `progress`, on their way to whatever has tasks to run."""
+
+    n_jobs: int | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        if self.n_jobs is not None and (not isinstance(self.n_jobs, Integral) or self.n_jobs == 0):
+            raise InputError(
+                f"n_jobs must be None, a count or -1 for all cores, not {self.n_jobs!r}."
+            )
+
+    def run(
+        self, function: Callable[[Task], Outcome], tasks: Sequence[Task], label: str
+    ) -> list[Outcome]:
+        return run_tasks(function, tasks, n_jobs=self.n_jobs, label=label, progress=self.progress)

@@ -1,4 +1,4 @@
-"""What `fit` returns."""
+"""What `fit` returns. The class only names things; its neighbours do the work."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -8,31 +8,37 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from penmixed import diagnosis
-from penmixed.errors import InputError, require_between, require_choice, warn
-from penmixed.estimates import Estimates
-from penmixed.fitting import Fit, Settings, fit_design
-from penmixed.formula.arrays import as_new_table
+from penmixed.design.data import Design
+from penmixed.design.step import Step
+from penmixed.errors import InputError, require_choice, warn
 from penmixed.formula.penalty_factors import ColumnFinder
-from penmixed.formula.table import Table
+from penmixed.formula.recipe import Recipe
 from penmixed.inference import debiased, wald
-from penmixed.prediction import predict_rows
 from penmixed.report import plots
 from penmixed.report.fit_summary import summarize_fit
+from penmixed.report.records import EffectsRecord, PathRecord
 from penmixed.report.summary import Summary, one_line
+from penmixed.results import records, tables
+from penmixed.results.concerns import concerns
+from penmixed.results.effects import Effects
+from penmixed.results.prediction import new_table, predict_rows
+from penmixed.results.specification import Model, Specification
+from penmixed.runtime.parallel import Workers
+from penmixed.selection.criteria import Criteria
+from penmixed.selection.fit import Fit
+from penmixed.selection.fitting import fit_design
+from penmixed.selection.settings import Settings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from penmixed.model import PenalizedLMM
 
 
 class _NoInference(InputError, AttributeError):
     """Also an AttributeError, so that `hasattr(results, "pvalues")` is False."""
 
 
-class PenalizedLMMResults(Estimates):
+class PenalizedLMMResults:
     """A fitted model at one step of its path. Immutable, and safe to pickle.
 
     Examples
@@ -44,6 +50,25 @@ class PenalizedLMMResults(Estimates):
     >>> res.ranef()["group"].shape
     (25, 2)
     """
+
+    _model: Model
+    _spec: Specification
+    _design: Design
+    _recipe: Recipe
+    _fit: Fit
+    _position: int
+    _step: Step
+
+    def __init__(self, model: Model, fit: Fit, position: int) -> None:
+        spec = model._spec
+        vars(self).update(_model=model, _spec=spec, _design=spec.design, _recipe=spec.recipe)
+        vars(self).update(_fit=fit, _position=position, _step=fit.steps[position])
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"Results are immutable, so {name!r} cannot be set.")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"Results are immutable, so {name!r} cannot be deleted.")
 
     def __repr__(self) -> str:
         formula = one_line(self._recipe.formula, 60)
@@ -59,9 +84,125 @@ class PenalizedLMMResults(Estimates):
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
 
+    @cached_property
+    def _effects(self) -> Effects:
+        return Effects(self._design, self._spec.space, self._step)
+
+    @cached_property
+    def _criteria(self) -> Criteria:
+        return Criteria(self._design)
+
+    @property
+    def model(self) -> Any:
+        """The `PenalizedLMM` that was fitted."""
+        return self._model
+
+    def fixef(self, nonzero: bool = False) -> pd.Series:
+        """The fixed effects by column name: all of them, or the non-zero ones."""
+        return tables.fixed_effects(self._spec, self._step, nonzero)
+
+    @property
+    def params(self) -> pd.Series:
+        """The same as `fixef()`."""
+        return self.fixef()
+
+    @property
+    def fe_params(self) -> pd.Series:
+        """The same as `fixef()`."""
+        return self.fixef()
+
+    @property
+    def selected(self) -> list[str]:
+        """The penalised columns with a non-zero coefficient."""
+        columns = np.sort(self._step.columns)
+        return [self._design.names[j] for j in columns[self._design.is_penalized[columns]]]
+
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """The predicted random effects: for each factor, levels × effects."""
+        return tables.random_effects(self._spec, self._effects.by_factor)
+
+    @property
+    def random_effects(self) -> dict[Any, pd.Series]:
+        """A Series for each group, as in statsmodels; by (factor, level) for several factors."""
+        return tables.by_level(self.ranef())
+
+    def varcorr(self) -> dict[str, pd.DataFrame]:
+        """The covariance matrix of each factor's random effects."""
+        return tables.covariances(self._design, self._step)
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The block-diagonal whole of `varcorr()`; labelled "effect | factor" if it has several."""
+        return tables.block_diagonal(self.varcorr())
+
+    def coef(self, nonzero: bool = False) -> dict[str, pd.DataFrame]:
+        """Fixed plus random effects by level, as in lme4; `nonzero` omits the zero columns."""
+        fixed, effects = self.fixef(nonzero), self.ranef()
+        return {
+            factor.name: tables.fixed_plus_random(fixed, factor, effects[factor.name])
+            for factor in self._design.factors
+        }
+
+    @property
+    def scale(self) -> float:
+        """The residual variance σ², for a row of weight one."""
+        return self._step.scale
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, without the penalty; the restricted one for a REML fit."""
+        return self._step.llf
+
+    @property
+    def aic(self) -> float:
+        """−2 llf + 2 df, where df counts non-zero coefficients, variance parameters and σ²."""
+        return self._criteria.of_step("aic", self._step)
+
+    @property
+    def bic(self) -> float:
+        """−2 llf + df · log(nobs)."""
+        return self._criteria.of_step("bic", self._step)
+
+    @property
+    def lam(self) -> float:
+        """The penalty's λ."""
+        return self._step.lam
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._design.n_rows
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimality conditions hold at this step."""
+        return bool(self._step.converged)
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether a random-effects covariance has less than full rank."""
+        return self._step.is_singular
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Fixed effects, random effects and offset, on the index of the rows used."""
+        return self._by_row(self._effects.fitted)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`."""
+        return self._by_row(self._design.y - self._effects.fitted)
+
+    def _by_row(self, values: np.ndarray) -> pd.Series:
+        return pd.Series(values.copy(), index=self._recipe.index.copy(), name=self._recipe.response)
+
     def summary(self) -> Summary:
         """The fit as tables, for a terminal, a notebook, LaTeX or Markdown."""
-        return summarize_fit(self)
+        tests = None
+        if self._has_inference:
+            tests = pd.DataFrame({"se": self.bse, "z": self.tvalues, "pvalue": self.pvalues})
+            tests[["lower", "upper"]] = self.conf_int()
+        return summarize_fit(records.fit_record(self._spec, self._fit, self._position, tests))
 
     def predict(
         self,
@@ -87,45 +228,21 @@ class PenalizedLMMResults(Estimates):
             For a model made from arrays, where `newdata` takes the place of `exog`.
         """
         require_choice("new_groups", new_groups, ["population", "raise"])
-        array_names = self._recipe.array_names
-        if (groups is not None or exog_re is not None) and (not array_names or newdata is None):
-            raise InputError(
-                "`groups` and `exog_re` go with `newdata`, for a model made from arrays. For a "
-                "formula, put the grouping column into `newdata`."
-            )
-        if newdata is None:
+        table = new_table(self._recipe, newdata, groups, exog_re, random=random)
+        if table is None:
             return self._by_row(self._effects.fitted if random else self._effects.population)
-        if array_names:
-            newdata = as_new_table(array_names, newdata, groups, exog_re)
-            if random and not set(array_names["groups"]) <= set(newdata.columns):
-                raise InputError("Pass `groups` too, or predict for the population: random=False.")
-        by_factor = self._effects.by_factor if random else None
-        names = self._design.names
-        return predict_rows(Table(newdata), self._recipe, names, self._step, by_factor, new_groups)
+        by_factor, names = self._effects.by_factor if random else None, self._design.names
+        return predict_rows(table, self._recipe, names, self._step, by_factor, new_groups)
 
     @property
     def path(self) -> pd.DataFrame:
         """One row per step; with `ebic`, or `cv` and `cv_se`, when that is the criterion."""
-        fit = self._fit
-        table: dict[str, Any] = {
-            name: [getattr(step, name) for step in fit.steps]
-            for name in ("lam", "mu", "n_selected", "scale", "llf")
-        }
-        for name in ["aic", "bic"] + ["ebic"] * (fit.criterion == "ebic"):
-            table[name] = [self._criteria.of_step(name, step) for step in fit.steps]
-        if fit.cv is not None:
-            table["cv"], table["cv_se"] = fit.cv.mean.copy(), fit.cv.se.copy()
-        table["converged"] = [step.converged for step in fit.steps]
-        return pd.DataFrame(table).rename_axis("step")
+        return tables.path(self._fit, self._criteria)
 
     @property
     def coef_path(self) -> pd.DataFrame:
         """The fixed effects, steps × columns."""
-        values = np.zeros((len(self._fit.steps), len(self._design.names)))
-        for row, step in zip(values, self._fit.steps, strict=True):
-            row[step.columns] = step.coef
-        table = pd.DataFrame(values[:, self._model._reported], columns=self._model.exog_names)
-        return table.rename_axis("step")
+        return tables.coefficient_path(self._design, self._fit, self._spec.reported)
 
     @property
     def step(self) -> int:
@@ -151,10 +268,10 @@ class PenalizedLMMResults(Estimates):
         The result has `bse`, `tvalues`, `pvalues`, `conf_int()` and `cov_params()`. They ignore
         the selection; `debias` accounts for it.
         """
-        model = self._model._restricted_to(self._step.columns)
-        fit = fit_design(model._design, Settings(np.zeros(1), reml=reml), model._family)
+        spec = self._spec.restricted_to(self._step.columns)
+        fit = fit_design(spec.design, Settings(np.zeros(1), reml=reml), spec.space)
         selective = self._fit.kind != "unpenalized"
-        return announced(model, replace(fit, kind="refit") if selective else fit)
+        return announced(self._model._of(spec), replace(fit, kind="refit") if selective else fit)
 
     @property
     def _has_inference(self) -> bool:
@@ -172,7 +289,7 @@ class PenalizedLMMResults(Estimates):
                 "inference that allows for the selection, or refit() for one that ignores it."
             )
         names = [self._design.names[j] for j in self._step.columns]
-        order = self._model.exog_names
+        order = self._spec.names
         return pd.DataFrame(self._wald_covariance.copy(), names, names).reindex(
             index=order, columns=order
         )
@@ -229,39 +346,47 @@ class PenalizedLMMResults(Estimates):
         DataFrame
             By column: `coef`, `se`, `z`, `pvalue`, `pvalue_adj`, `lower`, `upper`.
         """
-        require_between("alpha", alpha, 0, 1)
+        options = debiased.DebiasOptions(alpha, adjust, Workers(n_jobs, progress))
         if self._fit.kind == "refit":
             raise InputError("A refit has lost the other columns. Debias the penalised results.")
         design = self._design
         columns = np.flatnonzero(np.isfinite(design.penalty_factor))
         if terms is not None:
             columns = ColumnFinder(design, self._recipe.term_labels).find(terms, "terms")
-        return debiased.table(
-            design, self._model._family, self._step, columns,
-            reml=self._fit.reml, alpha=alpha, adjust=adjust, n_jobs=n_jobs, progress=progress,
-        )  # fmt: skip
+        space, reml = self._spec.space, self._fit.reml
+        return debiased.table(design, space, self._step, reml, columns, options)
+
+    def _path_record(self) -> PathRecord:
+        return PathRecord(self.path, self._fit.criterion, self._position, self._fit.chosen)
 
     def plot_path(self, *, ax: "Axes | None" = None) -> "Figure":
         """The criterion against μ = λσ², with the choice marked and the model sizes on top."""
-        return plots.criterion_path(self, ax)
+        return plots.criterion_path(self._path_record(), ax)
 
     def plot_coef_path(self, *, n_labels: int = 10, ax: "Axes | None" = None) -> "Figure":
         """The standardised penalised coefficients against μ, the `n_labels` main ones named."""
-        return plots.coefficient_path(self, n_labels, ax)
+        coefficients = records.standardized_path(self._design, self._fit)
+        return plots.coefficient_path(self._path_record(), coefficients, n_labels, ax)
 
     def plot_ranef(
         self, factor: str | None = None, *, alpha: float = 0.05, ax: "Axes | None" = None
     ) -> "Figure":
         """Caterpillar plots with conditional intervals: a panel for each effect of each factor."""
-        return plots.caterpillars(self, factor, wald.critical_value(alpha), ax)
+        variances = self._effects.covariance.conditional_variances()
+        effects = {
+            name: EffectsRecord(table, np.sqrt(self.scale * relative))
+            for (name, table), relative in zip(self.ranef().items(), variances, strict=True)
+        }
+        return plots.caterpillars(effects, factor, wald.critical_value(alpha), ax)
 
     def plot_diagnostics(self) -> "Figure":
         """Residuals against fitted values, and a normal QQ plot of the residuals."""
-        return plots.diagnostics(self)
+        scaled = self.resid.to_numpy() * np.sqrt(self._design.weights / self.scale)
+        return plots.diagnostics(self._effects.fitted, scaled)
 
 
-def announced(model: "PenalizedLMM", fit: Fit) -> PenalizedLMMResults:
+def announced(model: Model, fit: Fit) -> PenalizedLMMResults:
     """The results of a new fit, after its warnings."""
-    for message, category in diagnosis.concerns(model._design, fit):
+    for message, category in concerns(model._spec.design, fit):
         warn(message, category)
     return PenalizedLMMResults(model, fit, fit.chosen)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from penmixed.jit import kernel
+from penmixed.runtime.jit import kernel
 
 INTERCEPT = "Intercept"
 
@@ -30,6 +30,11 @@ class RandomFactor:
     def take(self, rows: np.ndarray) -> "RandomFactor":
         levels, codes = np.unique(self.codes[rows], return_inverse=True)
         return replace(self, codes=codes, n_levels=len(levels), values=self.values[rows])
+
+
+def contribution(effects: np.ndarray, levels: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Zb for one factor; a level of -1 is new, and adds nothing."""
+    return np.einsum("ij,ij->i", effects[levels], values) * (levels >= 0)
 
 
 @dataclass(frozen=True, eq=False)

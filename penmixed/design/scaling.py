@@ -1,16 +1,10 @@
-"""From a design to the solver's problem, and from its points back to the data's units."""
-
-from dataclasses import replace
-from typing import NamedTuple
+"""The coordinates that a design is solved in, and the way back to the data's units."""
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from penmixed.covariance.family import CovarianceFamily
-from penmixed.design import INTERCEPT, Design
+from penmixed.design.data import INTERCEPT, Design
 from penmixed.errors import InputError, listing
-from penmixed.solver.penalties import Penalty, PenaltyScales
-from penmixed.solver.problem import Point, Problem
 
 # lme4's tolerance for an aliased column.
 _ALIASED = 1e-7
@@ -22,34 +16,11 @@ class IllPosedError(InputError):
     """The columns leave no residual, or cannot be told apart in double precision."""
 
 
-class Step(NamedTuple):
-    """One fitted model, in the data's units."""
+class Scaling:
+    """An orthonormal basis of the unpenalised columns, y's residual on it, and scaled columns."""
 
-    lam: float
-    mu: float
-    columns: np.ndarray  # the unpenalised ones, then the selected ones
-    coef: np.ndarray
-    n_selected: int
-    root: np.ndarray  # Ψ = σ² root rootᵀ, over the random columns of all factors
-    scale: float
-    llf: float
-    converged: bool
-    collapsed: bool  # σ² was heading for zero
-    is_singular: bool
-
-
-class Prepared:
-    """The solver sees an orthonormal basis of the unpenalised columns, and y's residual on it."""
-
-    def __init__(
-        self,
-        design: Design,
-        penalty: Penalty,
-        *,
-        reml: bool = False,
-        family: CovarianceFamily | None = None,
-    ) -> None:
-        self.design, self.penalty = design, penalty
+    def __init__(self, design: Design) -> None:
+        self.design = design
         factors = design.penalty_factor
         constant = design.spread == 0
         self.units = np.where(constant, np.abs(design.center), design.spread)
@@ -58,24 +29,14 @@ class Prepared:
         # Constant columns go first, so that aliasing never removes the intercept.
         free = free[np.argsort(~constant[free], kind="stable")]
         self._has_intercept = bool(len(free) and constant[free[0]] and design.center[free[0]])
-        basis, triangle, self.free = self._orthonormalize(free)
+        self.basis, triangle, self.free = self._orthonormalize(free)
         self.aliased = np.setdiff1d(free, self.free)
-        columns = self._find_centering(basis, triangle)
+        self.columns = self._find_centering(self.basis, triangle)
 
         target = design.y - design.offset
-        self._least_squares = basis @ target / design.n_rows
-        response = target - self._least_squares @ basis
-        self._require_residual(response, target)
-        scales = PenaltyScales(
-            factors=np.where(factors == 0, np.inf, factors),
-            units=np.ones(len(factors)) if design.standardize else 1 / self.units,
-            groups=design.term_of_column,
-            total_weight=float(design.weights.sum()),
-            response_spread=float(target.std(ddof=1)),
-        )
-        self.penalty_units = scales.units * self.units
-        family = family or CovarianceFamily(design.factors, design.weights)
-        self.problem = Problem(response, basis, columns, penalty.bind(scales), family, reml)
+        self._least_squares = self.basis @ target / design.n_rows
+        self.response = target - self._least_squares @ self.basis
+        self._require_residual(self.response, target)
 
     def _uncentered(self, which: np.ndarray | slice) -> np.ndarray:
         design = self.design
@@ -137,38 +98,9 @@ class Prepared:
             "Remove whatever restates the response."
         )
 
-    def step(self, point: Point) -> Step:
-        order = point.columns.argsort()
-        selected = point.columns[order]
-        coef = point.coef[order] / self.units[selected]
-        free_coef = self.free_map.dot(point.free_coef + self._least_squares)
+    def to_data(self, free_coef: np.ndarray, selected: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """The coefficients of the `free` columns, then of the `selected`, in the data's units."""
+        coef = coef / self.units[selected]
+        free_coef = self.free_map.dot(free_coef + self._least_squares)
         free_coef -= self._one * self.design.center[selected].dot(coef)
-        llf = point.llf
-        if self.problem.reml and len(self.free):
-            # log|XᵀH⁻¹X| depends on the basis; lme4 takes the data's own columns.
-            llf += float(np.log(np.abs(self.free_map.diagonal())).sum())
-        return Step(
-            lam=point.lam,
-            mu=point.mu,
-            columns=np.concatenate([self.free, selected]),
-            coef=np.concatenate([free_coef, coef]),
-            n_selected=len(selected),
-            root=self.problem.family.root_in_data_units(point.theta),
-            scale=point.scale,
-            llf=llf,
-            converged=point.converged,
-            collapsed=point.collapsed,
-            is_singular=point.theta.is_singular,
-        )
-
-    def adapted(self, first_stage: Step) -> "Prepared":
-        """The adaptive problem: weights 1/|β| on the penalty's scale, and the zeros excluded."""
-        design = self.design
-        magnitudes = np.zeros(len(design.names))
-        magnitudes[first_stage.columns] = np.abs(first_stage.coef)
-        magnitudes *= self.penalty_units * design.is_penalized
-        sizes = self.penalty.sizes(magnitudes, design.term_of_column)
-        factors = np.where(design.penalty_factor == 0, 0.0, np.inf)
-        np.divide(design.penalty_factor, sizes, out=factors, where=sizes > 0)
-        adapted = replace(design, penalty_factor=factors)
-        return Prepared(adapted, self.penalty, family=self.problem.family)
+        return np.concatenate([free_coef, coef])

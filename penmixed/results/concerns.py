@@ -1,10 +1,9 @@
 """What a user should know about a fit: the warnings, and the summary's notes."""
 
-import numpy as np
-
-from penmixed.design import INTERCEPT, Design
+from penmixed.design.data import Design
+from penmixed.design.diagnosis import design_notes
 from penmixed.errors import ConvergenceWarning, PenmixedWarning, counted, listing
-from penmixed.fitting import Fit
+from penmixed.selection.fit import Fit
 
 
 def concerns(design: Design, fit: Fit) -> list[tuple[str, type[Warning]]]:
@@ -53,9 +52,4 @@ def notes(design: Design, fit: Fit, position: int) -> list[str]:
         found.append("The first stage selected nothing, so there was nothing to reweight.")
     if step.is_singular:
         found.append("Singular fit: a variance is zero, or some effects are perfectly correlated.")
-    idle = np.setdiff1d(np.flatnonzero((design.spread == 0) & design.is_penalized), step.columns)
-    if constant := [design.names[j] for j in idle if design.names[j] != INTERCEPT]:
-        found.append(f"Constant in the rows used, and so left out: {listing(constant)}.")
-    if few := [factor.name for factor in design.factors if factor.n_levels < 5]:
-        found.append(f"With fewer than five groups, the variances for {listing(few)} are rough.")
-    return found
+    return found + design_notes(design, step.columns)

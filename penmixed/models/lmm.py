@@ -1,28 +1,27 @@
 """The model: data and formula, ready to be fitted."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from penmixed.covariance.family import CovarianceFamily
-from penmixed.design import Design
-from penmixed.fitting import Settings, fit_design
+from penmixed.design.data import Design
+from penmixed.errors import require_between, require_count
 from penmixed.formula.arrays import as_formula_and_table
-from penmixed.formula.build import build_design
-from penmixed.formula.expressions import caller_namespace
-from penmixed.formula.penalty_factors import penalty_factors
-from penmixed.formula.recipe import Recipe
+from penmixed.inference.halves import random_halves
 from penmixed.inference.multisplit import multisplit
-from penmixed.inference.stability import StabilitySelection, stability_selection
-from penmixed.parallel import is_small, single_blas_thread
-from penmixed.results import PenalizedLMMResults, announced
+from penmixed.inference.stability import default_limit, selection_frequencies
+from penmixed.models.options import ModelOptions, Names, specify
+from penmixed.results.fitted import PenalizedLMMResults, announced
+from penmixed.results.specification import Specification
+from penmixed.results.stability import StabilitySelection
+from penmixed.runtime.parallel import Workers
 from penmixed.selection.cross_validation import CV
+from penmixed.selection.fitting import fit_design
+from penmixed.selection.settings import Settings
 from penmixed.solver.penalties import Penalty
-
-Names = str | Iterable[str]
 
 
 class PenalizedLMM:
@@ -65,10 +64,9 @@ class PenalizedLMM:
         missing: str = "drop",
     ) -> None:
         formula, table, names = as_formula_and_table(endog, exog, groups, exog_re)
-        design, recipe = _specify(
-            formula, table, unpenalized, penalize, penalty_factor, weights, standardize, missing
-        )
-        self._adopt(design, replace(recipe, array_names=names))
+        options = ModelOptions(unpenalized, penalize, penalty_factor, weights, standardize, missing)
+        spec = specify(formula, table, options)
+        self._spec = replace(spec, recipe=replace(spec.recipe, array_names=names))
 
     @classmethod
     def from_formula(
@@ -84,50 +82,37 @@ class PenalizedLMM:
         missing: str = "drop",
     ) -> Self:
         """The same as `lmm`."""
-        design, recipe = _specify(
-            formula, data, unpenalized, penalize, penalty_factor, weights, standardize, missing
-        )
-        return cls.__new__(cls)._adopt(design, recipe)
+        options = ModelOptions(unpenalized, penalize, penalty_factor, weights, standardize, missing)
+        return cls._of(specify(formula, data, options))
 
-    def _adopt(
-        self,
-        design: Design,
-        recipe: Recipe,
-        reported: np.ndarray | None = None,
-        family: CovarianceFamily | None = None,
-    ) -> Self:
-        self._design, self._recipe = design, recipe
-        self._reported = np.arange(len(design.names)) if reported is None else reported
-        self._family = family or CovarianceFamily(design.factors, design.weights)
-        return self
+    @classmethod
+    def _of(cls, spec: Specification) -> Self:
+        model = object.__new__(cls)
+        model._spec = spec
+        return model
 
-    def _restricted_to(self, columns: np.ndarray) -> Self:
-        """The model of these columns alone; its results list no others."""
-        factors = np.full(len(self._design.names), np.inf)
-        factors[columns] = self._design.penalty_factor[columns]
-        design = replace(self._design, penalty_factor=factors)
-        return object.__new__(type(self))._adopt(
-            design, self._recipe, np.sort(columns), self._family
-        )
+    @property
+    def _design(self) -> Design:
+        return self._spec.design
 
     @property
     def formula(self) -> str:
         """The formula as given."""
-        return self._recipe.formula
+        return self._spec.recipe.formula
 
     @property
     def endog_names(self) -> str:
         """The response's name."""
-        return self._recipe.response
+        return self._spec.recipe.response
 
     @property
     def exog_names(self) -> list[str]:
         """The names of the fixed columns."""
-        return [self._design.names[j] for j in self._reported.tolist()]
+        return self._spec.names
 
     def __repr__(self) -> str:
         groups = "".join(f", {f.n_levels} levels of {f.name}" for f in self._design.factors)
-        size = f"{self._design.n_rows} rows, {len(self._reported)} fixed columns"
+        size = f"{self._design.n_rows} rows, {len(self._spec.reported)} fixed columns"
         return f"<PenalizedLMM of {self.endog_names}: {size}{groups}>"
 
     def fit(
@@ -173,12 +158,18 @@ class PenalizedLMM:
             Show a bar if the work takes more than two seconds.
         """
         settings = Settings.checked(
-            lam=lam, penalty=penalty, criterion=criterion, adaptive=adaptive,
-            max_selected=max_selected, n_steps=n_steps, reml=reml, n_jobs=n_jobs, progress=progress,
-        )  # fmt: skip
-        fit, model = fit_design(self._design, settings, self._family), self
-        if fit.kind == "unpenalized" and len(fit.steps[0].columns) < len(self._reported):
-            model = self._restricted_to(fit.steps[0].columns)
+            lam,
+            penalty,
+            criterion,
+            adaptive=adaptive,
+            max_selected=max_selected,
+            n_steps=n_steps,
+            reml=reml,
+            workers=Workers(n_jobs, progress),
+        )
+        fit, model = fit_design(self._design, settings, self._spec.space), self
+        if fit.kind == "unpenalized" and len(fit.steps[0].columns) < len(self._spec.reported):
+            model = self._of(self._spec.restricted_to(fit.steps[0].columns))
         return announced(model, fit)
 
     def multisplit(
@@ -222,11 +213,10 @@ class PenalizedLMM:
         >>> model.multisplit(n_splits=10).query("pvalue_adj < 0.05").index.tolist()
         ['x2', 'x3', 'x4', 'x5']
         """
-        settings = Settings.checked(lam=None, penalty=penalty, criterion=criterion)
-        return multisplit(
-            self._design, settings,
-            n_splits=n_splits, group=group, seed=seed, n_jobs=n_jobs, progress=progress,
-        )  # fmt: skip
+        settings = Settings.checked(penalty=penalty, criterion=criterion)
+        require_count("n_splits", n_splits, 1)
+        halves = random_halves(self._design, group, n_splits, seed)
+        return multisplit(self._design, settings, halves, Workers(n_jobs, progress))
 
     def stability_selection(
         self,
@@ -268,31 +258,15 @@ class PenalizedLMM:
         >>> model.stability_selection(n_subsamples=20).selected
         ['x2', 'x3', 'x4', 'x5']
         """
-        settings = Settings.checked(
-            lam=None, penalty=penalty, criterion="bic", max_selected=max_selected
-        )
-        return stability_selection(
-            self._design, settings, n_subsamples=n_subsamples, threshold=threshold,
-            group=group, seed=seed, n_jobs=n_jobs, progress=progress,
-        )  # fmt: skip
-
-
-def _specify(
-    formula: str,
-    data: Any,
-    unpenalized: Names,
-    penalize: Names,
-    penalty_factor: Mapping[str, float] | None,
-    weights: Any,
-    standardize: bool,
-    missing: str,
-) -> tuple[Design, Recipe]:
-    design, recipe = build_design(
-        formula, data, weights=weights, missing=missing, namespace=caller_namespace()
-    )
-    with single_blas_thread(is_small(design.x)):
-        factors = penalty_factors(design, recipe.term_labels, unpenalized, penalize, penalty_factor)
-    return replace(design, penalty_factor=factors, standardize=bool(standardize)), recipe
+        design, workers = self._design, Workers(n_jobs, progress)
+        settings = Settings.checked(penalty=penalty, max_selected=max_selected)
+        require_count("n_subsamples", n_subsamples, 1)
+        if threshold != 1:
+            require_between("threshold", threshold, 0.5, 1)
+        limit = default_limit(design, threshold) if max_selected is None else max_selected
+        halves = random_halves(design, group, n_subsamples, seed)
+        frequencies = selection_frequencies(design, settings, limit, halves, workers)
+        return StabilitySelection(frequencies, threshold, limit)
 
 
 def lmm(
@@ -335,7 +309,5 @@ def lmm(
     >>> pm.lmm("y ~ . + (1 + x2 | group)", data)
     <PenalizedLMM of y: 150 rows, 300 fixed columns, 25 levels of group>
     """
-    return PenalizedLMM.from_formula(
-        formula, data, unpenalized=unpenalized, penalize=penalize, penalty_factor=penalty_factor,
-        weights=weights, standardize=standardize, missing=missing,
-    )  # fmt: skip
+    options = ModelOptions(unpenalized, penalize, penalty_factor, weights, standardize, missing)
+    return PenalizedLMM._of(specify(formula, data, options))

@@ -8,19 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from penmixed.design import INTERCEPT, Design
+from penmixed.design.data import INTERCEPT, Design
 from penmixed.errors import InputError, require_between
-from penmixed.fitting import Settings, fit_design
 from penmixed.formula.groups import MAX_EFFECTS_PER_LEVEL
 from penmixed.formula.parser import parse
 from penmixed.formula.penalty_factors import automatically_free
 from penmixed.formula.scanner import quote, scan
 from penmixed.formula.spelling import expression_for
-from penmixed.model import lmm
-from penmixed.parallel import run_tasks
-from penmixed.screening.outcome import Screening
+from penmixed.models.lmm import lmm
+from penmixed.results.screening import Screening
+from penmixed.runtime.parallel import Workers
 from penmixed.selection.criteria import Criteria
 from penmixed.selection.cross_validation import CV
+from penmixed.selection.fitting import fit_design
+from penmixed.selection.settings import Settings
 
 _RANDOM_INTERCEPT = -1  # in place of a column's number
 
@@ -91,18 +92,18 @@ def screen_random_effects(
     design = model._design
 
     plain = replace(design, factors=[])
-    settings = Settings(criterion=CV(seed=seed), n_jobs=n_jobs, progress=progress)
+    settings = Settings(criterion=CV(seed=seed), workers=Workers(n_jobs, progress))
     lasso = fit_design(plain, settings)
     active = lasso.steps[lasso.chosen]
     lasso_bic = Criteria(plain).of_step("bic", active)
     covariates = [j for j in sorted(active.columns.tolist()) if design.spread[j] > 0]
-    spelled = {j: expression_for(model._recipe, design.names, j) for j in covariates}
+    spelled = {j: expression_for(model._spec.recipe, design.names, j) for j in covariates}
     table = pd.DataFrame(
         {"variance": np.nan, "bic": np.nan, "fell_at": "not a covariate"},
         index=[_RANDOM_INTERCEPT, *covariates],
     )
     candidates = [_RANDOM_INTERCEPT, *(j for j in covariates if spelled[j])]
-    sieve = _Sieve(design, table, n_jobs, progress)
+    sieve = _Sieve(design, table, settings.workers)
     kept = sieve.jointly(sieve.singly(candidates, kappa, lasso_bic), prune)
 
     effects = ["1" if _RANDOM_INTERCEPT in kept else "0"]
@@ -119,13 +120,9 @@ def screen_random_effects(
 class _Sieve:
     """Runs the trials, and notes in the table where each candidate falls."""
 
-    def __init__(
-        self, design: Design, table: pd.DataFrame, n_jobs: int | None, progress: bool
-    ) -> None:
+    def __init__(self, design: Design, table: pd.DataFrame, workers: Workers) -> None:
         self._table = table
-        self._run = partial(
-            run_tasks, partial(_trial, design), n_jobs=n_jobs, label="Screening", progress=progress
-        )
+        self._run = partial(workers.run, partial(_trial, design), label="Screening")
 
     def singly(self, candidates: list[int], kappa: float, lasso_bic: float) -> list[int]:
         for j, trial in zip(candidates, self._run([_Model([j]) for j in candidates]), strict=True):

@@ -1,13 +1,35 @@
 """Predictions for the rows of a new table."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from penmixed.effects import contribution
+from penmixed.design.data import contribution
+from penmixed.design.step import Step
 from penmixed.errors import InputError, listing
+from penmixed.formula.arrays import as_new_table
 from penmixed.formula.recipe import Recipe, code_new_rows
 from penmixed.formula.table import Table
-from penmixed.prepare import Step
+
+
+def new_table(
+    recipe: Recipe, newdata: Any, groups: Any, exog_re: Any, *, random: bool
+) -> Table | None:
+    """The arguments of `predict` as one table; None stands for the rows of the fit."""
+    array_names = recipe.array_names
+    if (groups is not None or exog_re is not None) and (not array_names or newdata is None):
+        raise InputError(
+            "`groups` and `exog_re` go with `newdata`, for a model made from arrays. For a "
+            "formula, put the grouping column into `newdata`."
+        )
+    if newdata is None:
+        return None
+    if array_names:
+        newdata = as_new_table(array_names, newdata, groups, exog_re)
+        if random and not set(array_names["groups"]) <= set(newdata.columns):
+            raise InputError("Pass `groups` too, or predict for the population: random=False.")
+    return Table(newdata)
 
 
 def predict_rows(

@@ -1,0 +1,19 @@
+"""One fitted model, in the data's units: what the solver hands to everything after it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Step(NamedTuple):
+    lam: float
+    mu: float
+    columns: np.ndarray  # the unpenalised ones, then the selected ones
+    coef: np.ndarray
+    n_selected: int
+    root: np.ndarray  # Ψ = σ² root rootᵀ, over the random columns of all factors
+    scale: float
+    llf: float
+    converged: bool
+    collapsed: bool  # σ² was heading for zero
+    is_singular: bool

@@ -1,0 +1,1 @@
+"""The public entry points: options, then a fit, then results."""

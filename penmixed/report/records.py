@@ -1,0 +1,57 @@
+"""Plain records of a fit: all that a summary or a plot is drawn from."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+
+class FactorRecord(NamedTuple):
+    name: str
+    n_levels: int
+    levels_dropped: int
+    covariance: pd.DataFrame
+    terms: list[tuple[str, slice]]  # covariance structure, and its effects
+
+
+class Choice(NamedTuple):
+    """How a fit came to be at its step."""
+
+    kind: str  # as in `Fit`
+    penalty: str
+    lam: float
+    criterion: str  # in words
+    step: int
+    chosen: int
+    n_steps: int
+
+
+class FitRecord(NamedTuple):
+    formula: str
+    n_rows: int
+    n_dropped: int
+    weighted: bool
+    factors: list[FactorRecord]
+    scale: float
+    choice: Choice
+    reml: bool
+    llf: float
+    criteria: dict[str, float]
+    converged: bool
+    fixed: pd.DataFrame  # coef, and either `penalized` or se, z, pvalue, lower, upper
+    n_candidates: int
+    notes: list[str]
+
+
+class PathRecord(NamedTuple):
+    table: pd.DataFrame  # as `results.path`
+    criterion: str
+    step: int
+    chosen: int
+
+
+class EffectsRecord(NamedTuple):
+    """One factor's random effects, levels × effects."""
+
+    values: pd.DataFrame
+    deviations: np.ndarray

@@ -1,0 +1,60 @@
+"""From a fit to the plain records that reports are drawn from."""
+
+import numpy as np
+import pandas as pd
+
+from penmixed.design.data import Design
+from penmixed.report.records import Choice, FactorRecord, FitRecord
+from penmixed.results import concerns, tables
+from penmixed.results.specification import Specification
+from penmixed.selection.criteria import Criteria
+from penmixed.selection.fit import Fit
+
+
+def fit_record(
+    spec: Specification, fit: Fit, position: int, tests: pd.DataFrame | None
+) -> FitRecord:
+    """`tests` has the Wald statistics, if the fit has any."""
+    design, step, criteria = spec.design, fit.steps[position], Criteria(spec.design)
+    columns = np.sort(step.columns)
+    names = [design.names[j] for j in columns]
+    fixed = pd.DataFrame({"coef": step.coef[step.columns.argsort()]}, index=names)
+    if tests is None:
+        fixed["penalized"] = design.is_penalized[columns]
+    else:
+        fixed = fixed.join(tests)
+    covariances = tables.covariances(design, step)
+    return FitRecord(
+        formula=spec.recipe.formula,
+        n_rows=design.n_rows,
+        n_dropped=spec.recipe.n_dropped,
+        weighted=bool((design.weights != 1).any()),
+        factors=[
+            FactorRecord(f.name, f.n_levels, lost, covariances[f.name], list(f.term_spans()))
+            for f, lost in zip(design.factors, spec.recipe.levels_dropped, strict=True)
+        ],
+        scale=step.scale,
+        choice=Choice(
+            kind=fit.kind,
+            penalty=("adaptive " if fit.first_stage else "") + fit.penalty,
+            lam=step.lam,
+            criterion=fit.cv.description if fit.cv else fit.criterion.upper(),
+            step=position,
+            chosen=fit.chosen,
+            n_steps=len(fit.steps),
+        ),
+        reml=fit.reml,
+        llf=step.llf,
+        criteria={name: criteria.of_step(name, step) for name in tables.criterion_names(fit)},
+        converged=step.converged,
+        fixed=fixed,
+        n_candidates=criteria.n_candidates,
+        notes=concerns.notes(design, fit, position),
+    )
+
+
+def standardized_path(design: Design, fit: Fit) -> pd.DataFrame:
+    """The penalised columns that ever enter, each coefficient times its column's spread."""
+    columns = np.unique(np.concatenate([step.columns for step in fit.steps]))
+    columns = columns[design.is_penalized[columns]]
+    return tables.coefficient_path(design, fit, columns) * design.spread[columns]

@@ -1,1 +1,0 @@
-"""Choosing which covariates get a random slope."""

@@ -1,0 +1,20 @@
+"""The record of a fit: its steps, and the choice among them."""
+
+from dataclasses import dataclass, field
+
+from penmixed.design.step import Step
+from penmixed.selection.cross_validation import Scores
+
+
+@dataclass(frozen=True)
+class Fit:
+    kind: str  # "path", "given" (values of λ), "unpenalized" or "refit"
+    steps: list[Step]
+    chosen: int = 0
+    penalty: str = "none"
+    criterion: str = "bic"
+    cv: Scores | None = None
+    ending: str = "complete"  # as the solver's, or "falling": cut while the criterion fell
+    reml: bool = False
+    aliased: list[int] = field(default_factory=list)
+    first_stage: "Fit | None" = None

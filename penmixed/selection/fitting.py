@@ -1,0 +1,126 @@
+"""From a design and settings to fitted steps and the choice among them."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from penmixed.covariance.space import CovarianceSpace
+from penmixed.design.data import Design
+from penmixed.errors import InputError
+from penmixed.runtime.parallel import is_small, single_blas_thread
+from penmixed.runtime.progress import Progress
+from penmixed.selection.criteria import Criteria, first_minimum
+from penmixed.selection.cross_validation import CV, cross_validate
+from penmixed.selection.fit import Fit
+from penmixed.selection.settings import Settings
+from penmixed.solver.crossing import point_at
+from penmixed.solver.path import PathTracer
+from penmixed.solver.prepared import Prepared
+from penmixed.solver.problem import Point
+from penmixed.solver.unpenalized import unpenalized_step
+
+# From this many crossed effects on, their dense block gains from BLAS threads.
+_THREADED_CROSSED_EFFECTS = 500
+
+
+def fit_design(design: Design, settings: Settings, space: CovarianceSpace | None = None) -> Fit:
+    space = space or CovarianceSpace(design.factors, design.weights)
+    n_crossed = space.n_effects - space.layout.n_sparse
+    small = is_small(design.x) and n_crossed < _THREADED_CROSSED_EFFECTS
+    with single_blas_thread(small):
+        if settings.unpenalized or (settings.lams is None and not design.is_penalized.any()):
+            return _fit_unpenalized(design, space, settings.reml)
+        prepared, criteria = Prepared(design, settings.penalty, space=space), Criteria(design)
+        if not settings.adaptive:
+            return _with_cv(_fit_stage(prepared, settings, criteria), design, settings)
+        first = _fit_stage(prepared, replace(settings, lams=None), criteria)
+        first = _with_cv(first, design, settings)
+        start = first.steps[first.chosen]
+        if not start.n_selected and settings.lams is None:
+            cv = first.cv and first.cv._replace(
+                mean=first.cv.mean[[first.chosen]], se=first.cv.se[[first.chosen]], chosen=0
+            )
+            return replace(first, steps=[start], chosen=0, cv=cv, first_stage=first)
+        second = _fit_stage(prepared.adapted(start), settings, criteria)
+        return _with_cv(replace(second, first_stage=first), design, settings)
+
+
+def _fit_unpenalized(design: Design, space: CovarianceSpace, reml: bool) -> Fit:
+    columns = np.flatnonzero(np.isfinite(design.penalty_factor))
+    if len(columns) >= design.n_rows:
+        raise InputError(
+            f"lam=0 needs more rows than columns, but there are {len(columns):,} columns and "
+            f"{design.n_rows:,} rows. Leave `lam` out to select columns, then call refit()."
+        )
+    step = unpenalized_step(design, columns, space, reml=reml)
+    aliased = np.setdiff1d(columns, step.columns).tolist()
+    return Fit("unpenalized", [step], reml=reml, aliased=aliased)
+
+
+def _fit_stage(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fit:
+    """With cross-validation, the choice is left to `_with_cv`."""
+    name = "cv" if isinstance(settings.criterion, CV) else settings.criterion
+    lams, n_free = settings.lams, len(prepared.scaling.free)
+
+    def score(point: Point) -> float:
+        return criteria.value(name, point.llf, n_free + len(point.columns), len(point.columns))
+
+    tracer = PathTracer(prepared.problem, settings.max_selected)
+    with Progress("Path", settings.n_steps, settings.workers.progress) as progress:
+        path = tracer.trace(
+            settings.n_steps,
+            # Cross-validation favours denser models, so it gets the whole path.
+            None if name == "cv" else score,
+            progress,
+            down_to_lam=math.inf if lams is None else lams[lams > 0].min(initial=math.inf),
+        )
+    if lams is None:
+        steps = [prepared.step(point) for point in path.points]
+    else:
+        steps = [
+            prepared.step(point_at(tracer, path, lam))._replace(lam=lam)
+            if lam
+            else _fit_unpenalized(prepared.design, prepared.problem.space, False).steps[0]
+            for lam in lams.tolist()
+        ]
+    values = [criteria.of_step(name, step) for step in steps]
+    chosen = first_minimum(np.array(values), 1e-7)
+    ending: str = path.ending if lams is None else "complete"
+    if ending == "cut" and name != "cv":
+        beyond, ends_on_best = path.beyond, 0 < chosen == len(steps) - 1
+        if beyond and score(beyond) < values[chosen] - 1e-7:
+            ending = "falling"
+        elif ends_on_best and beyond and not beyond.collapsed and settings.max_selected is None:
+            # The default cut is not a hard limit, and this step shows that the criterion rises.
+            steps.append(prepared.step(beyond))
+        elif ends_on_best:
+            ending = "falling"
+    return Fit(
+        kind="path" if lams is None else "given",
+        steps=steps,
+        chosen=chosen,
+        penalty=str(settings.penalty),
+        criterion=name,
+        ending=ending,
+        aliased=prepared.scaling.aliased.tolist(),
+    )
+
+
+def _with_cv(fit: Fit, design: Design, settings: Settings) -> Fit:
+    if not isinstance(settings.criterion, CV):
+        return fit
+    stages = [fit.steps]
+    if fit.first_stage is not None:
+        stages.insert(0, fit.first_stage.steps[: fit.first_stage.chosen + 1])
+    scores = cross_validate(
+        design,
+        settings.penalty,
+        [np.array([step.mu for step in steps]) for steps in stages],
+        settings.criterion,
+        settings.workers,
+    )
+    falling = fit.ending == "cut" and 0 < scores.chosen == len(fit.steps) - 1
+    return replace(
+        fit, cv=scores, chosen=scores.chosen, ending="falling" if falling else fit.ending
+    )

@@ -1,0 +1,64 @@
+"""The options of a fit, checked."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from penmixed.errors import InputError, require_choice, require_count
+from penmixed.runtime.parallel import Workers
+from penmixed.selection.criteria import CRITERIA
+from penmixed.selection.cross_validation import CV
+from penmixed.solver.penalties import Lasso, Penalty, as_penalty
+
+
+@dataclass(frozen=True)
+class Settings:
+    lams: np.ndarray | None = None
+    penalty: Penalty = field(default_factory=Lasso)
+    criterion: str | CV = "bic"
+    adaptive: bool = False
+    max_selected: int | None = None
+    n_steps: int = 100
+    reml: bool = False
+    workers: Workers = field(default_factory=Workers)
+
+    @classmethod
+    def checked(
+        cls, lam: Any = None, penalty: Any = "lasso", criterion: Any = "bic", **others: Any
+    ) -> "Settings":
+        if not isinstance(criterion, CV):
+            require_choice("criterion", criterion, CRITERIA)
+        criterion = CV() if criterion == "cv" else criterion
+        settings = cls(_checked_lams(lam), as_penalty(penalty), criterion, **others)
+        require_count("n_steps", settings.n_steps, 2)
+        if settings.max_selected is not None:
+            require_count("max_selected", settings.max_selected, 0)
+        if settings.reml and not settings.unpenalized:
+            raise InputError(
+                "reml=True needs lam=0, since a penalised fit is by maximum likelihood. For REML "
+                "estimates of the selected model, call results.refit()."
+            )
+        if settings.adaptive and settings.unpenalized:
+            raise InputError("adaptive=True reweights the penalty, and lam=0 has none. Drop one.")
+        return settings
+
+    @property
+    def unpenalized(self) -> bool:
+        return self.lams is not None and self.lams.tolist() == [0]
+
+
+def _checked_lams(lam: Any) -> np.ndarray | None:
+    if lam is None:
+        return None
+    try:
+        lams = np.atleast_1d(np.array(lam))
+    except ValueError:  # ragged
+        lams = np.empty(0)
+    valid = lams.dtype.kind in "iuf" and lams.ndim == 1 and len(lams) > 0
+    if not valid or not (np.isfinite(lams) & (lams >= 0)).all():
+        raise InputError(
+            f"lam={lam!r} cannot be used. Give a finite number that is not negative or NaN, a "
+            "sequence of such, or None to trace the path."
+        )
+    return lams.astype(float)

@@ -1,0 +1,70 @@
+"""A design and a penalty as the solver's problem, and its points as steps in the data's units."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from penmixed.covariance.space import CovarianceSpace
+from penmixed.design.data import Design
+from penmixed.design.scaling import Scaling
+from penmixed.design.step import Step
+from penmixed.solver.penalties import Penalty, PenaltyScales
+from penmixed.solver.problem import Point, Problem
+
+
+class Prepared:
+    def __init__(
+        self,
+        design: Design,
+        penalty: Penalty,
+        *,
+        reml: bool = False,
+        space: CovarianceSpace | None = None,
+    ) -> None:
+        self.design, self.penalty = design, penalty
+        self.scaling = scaling = Scaling(design)
+        factors = design.penalty_factor
+        scales = PenaltyScales(
+            factors=np.where(factors == 0, np.inf, factors),
+            units=np.ones(len(factors)) if design.standardize else 1 / scaling.units,
+            groups=design.term_of_column,
+            total_weight=float(design.weights.sum()),
+            response_spread=float((design.y - design.offset).std(ddof=1)),
+        )
+        self.penalty_units = scales.units * scaling.units
+        space = space or CovarianceSpace(design.factors, design.weights)
+        self.problem = Problem(
+            scaling.response, scaling.basis, scaling.columns, penalty.bind(scales), space, reml
+        )
+
+    def step(self, point: Point) -> Step:
+        order, scaling = point.columns.argsort(), self.scaling
+        selected, llf = point.columns[order], point.llf
+        if self.problem.reml and len(scaling.free):
+            # log|XᵀH⁻¹X| depends on the basis; lme4 takes the data's own columns.
+            llf += float(np.log(np.abs(scaling.free_map.diagonal())).sum())
+        return Step(
+            lam=point.lam,
+            mu=point.mu,
+            columns=np.concatenate([scaling.free, selected]),
+            coef=scaling.to_data(point.free_coef, selected, point.coef[order]),
+            n_selected=len(selected),
+            root=self.problem.space.root_in_data_units(point.theta),
+            scale=point.scale,
+            llf=llf,
+            converged=point.converged,
+            collapsed=point.collapsed,
+            is_singular=point.theta.is_singular,
+        )
+
+    def adapted(self, first_stage: Step) -> "Prepared":
+        """The adaptive problem: weights 1/|β| on the penalty's scale, and the zeros excluded."""
+        design = self.design
+        magnitudes = np.zeros(len(design.names))
+        magnitudes[first_stage.columns] = np.abs(first_stage.coef)
+        magnitudes *= self.penalty_units * design.is_penalized
+        sizes = self.penalty.sizes(magnitudes, design.term_of_column)
+        factors = np.where(design.penalty_factor == 0, 0.0, np.inf)
+        np.divide(design.penalty_factor, sizes, out=factors, where=sizes > 0)
+        adapted = replace(design, penalty_factor=factors)
+        return Prepared(adapted, self.penalty, space=self.problem.space)

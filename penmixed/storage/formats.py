@@ -1,0 +1,87 @@
+"""The schema of each format version, and the migration that leads to it.
+
+A schema gives the keys of every record, and what each holds: `plain` for builtins and NumPy's
+arrays, a codec of `states`, or another record. `[x]` is a list of x, and any value may be None.
+A published schema never changes.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+State = dict[str, Any]
+Schema = dict[str, dict[str, str]]
+
+
+class Format(NamedTuple):
+    schema: Schema
+    # By record: turns a state of the format before into one of this format.
+    migrations: dict[str, Callable[[State], State]]
+
+
+def _keys(plain: str, **others: str) -> dict[str, str]:
+    return dict.fromkeys(plain.split(), "plain") | others
+
+
+_SCHEMA_1: Schema = {
+    "PenalizedLMMResults": _keys("step", model="public", fit="Fit"),
+    "Fit": _keys(
+        "kind chosen penalty criterion ending reml aliased",
+        steps="[Step]",
+        cv="Scores",
+        first_stage="Fit",
+    ),
+    "Step": _keys("lam mu columns coef n_selected root scale llf converged collapsed is_singular"),
+    "Scores": _keys("mean se chosen description converged"),
+    "PenalizedLMM": _keys("reported", design="Design", recipe="Recipe"),
+    "Design": _keys(
+        "y offset weights x center spread names term_of_column penalty_factor standardize",
+        factors="[RandomFactor]",
+    ),
+    "RandomFactor": _keys("name codes n_levels values names terms"),
+    "Recipe": _keys(
+        "formula response term_labels offsets n_dropped levels_dropped array_names",
+        codings="[Coding]",
+        blocks="[Block]",
+        factors="[FactorRecipe]",
+        captured="captured",
+        index="index",
+    ),
+    "Coding": _keys(
+        "label is_code columns states suffixes reduced_suffixes contrasts row_wise", levels="index"
+    ),
+    "Block": _keys("start width parts"),
+    "FactorRecipe": _keys("columns combinations", labels="[index]", blocks="[Block]"),
+    "Screening": _keys("formula kappa lasso_bic", table="table", results="public"),
+    "StabilitySelection": _keys("threshold max_selected", frequencies="frequencies"),
+    "CV": _keys("folds seed one_se holdout group"),
+    "ElasticNet": _keys("l1_ratio"),
+    "MCP": _keys("gamma"),
+    "SCAD": _keys("gamma"),
+}
+
+FORMATS = {1: Format(_SCHEMA_1, {})}
+FORMAT = max(FORMATS)
+
+
+def each(kind: str, value: Any, convert: Callable[[str, Any], Any]) -> Any:
+    """Apply `convert` to a value, or to each item if its kind is a list."""
+    if value is None:
+        return None
+    if kind.startswith("["):
+        return [each(kind[1:-1], item, convert) for item in value]
+    return convert(kind, value)
+
+
+def migrate(version: int, record: str, state: State) -> State:
+    """The state in today's format."""
+    for earlier in range(version, FORMAT):
+        state = _advance(FORMATS[earlier].schema, FORMATS[earlier + 1], record, state)
+    return state
+
+
+def _advance(schema: Schema, target: Format, record: str, state: State) -> State:
+    def convert(kind: str, value: Any) -> Any:
+        return _advance(schema, target, kind, value) if kind in schema else value
+
+    state = {key: each(kind, state[key], convert) for key, kind in schema[record].items()}
+    return target.migrations.get(record, dict)(state)
