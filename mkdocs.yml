@@ -36,6 +36,7 @@ nav:
   - Using it:
       - formulas.md
       - data.md
+      - designs.md
       - lambda.md
       - penalties.md
       - results.md

@@ -70,7 +70,8 @@ def test_impossible_requests():
 
 
 def test_an_effect_repeated_across_terms():
-    res = pm.lmm("y ~ x2 + x3 + x4 + x5 + (1 | group) + (1 + x2 | group)", DATA).fit(lam=0)
+    with pytest.warns(pm.PenmixedWarning, match="not identified"):
+        res = pm.lmm("y ~ x2 + x3 + x4 + x5 + (1 | group) + (1 + x2 | group)", DATA).fit(lam=0)
     single = pm.lmm("y ~ x2 + x3 + x4 + x5 + (1 + x2 | group)", DATA).fit(lam=0)
     assert res.ranef()["group"].columns.tolist() == ["Intercept", "Intercept.1", "x2"]
     assert res.llf == pytest.approx(single.llf)

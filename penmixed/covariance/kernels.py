@@ -113,11 +113,17 @@ def sum_by_effect(
     x: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """ZᵀWx."""
-    for i in range(len(z)):
-        own, weighted = cell[i], weights[i] * x[i]
+    """ZᵀWx for each row of `x`, in the rows of `out`."""
+    for j in range(len(x)):
         for a in range(z.shape[1]):
-            out[effects[own, a]] += z[i, a] * weighted
+            # Rows mostly come group by group, and a run is summed faster in a register.
+            own, total = cell[0], 0.0
+            for i in range(len(z)):
+                if cell[i] != own:
+                    out[j, effects[own, a]] += total
+                    own, total = cell[i], 0.0
+                total += z[i, a] * weights[i] * x[j, i]
+            out[j, effects[own, a]] += total
 
 
 @kernel

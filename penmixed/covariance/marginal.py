@@ -12,6 +12,7 @@ from penmixed.covariance.space import CovarianceSpace, Theta
 # Stands in for a zero variance. Every quantity that is later divided by its root is
 # proportional to that root, so derivatives on the boundary come out exact.
 _VANISHING_VARIANCE = 1e-60
+_BLOCK_CELLS = 200_000
 
 
 class Solution(NamedTuple):
@@ -56,18 +57,32 @@ class Covariance:
         kernels.invert(layout.columns, layout.rows, layout.n_sparse, self._factor, inverse)
         return inverse
 
-    def gram(self, products: np.ndarray, sums: np.ndarray) -> np.ndarray:
-        """XᵀH⁻¹X from XᵀWX and ZᵀWX, by Woodbury's identity."""
+    def _explained(self, sums: np.ndarray) -> np.ndarray:
         _, _, _, columns, rows, blocks, _ = self.space.layout
         explained = np.zeros(sums.shape)
         kernels.whiten(blocks, columns, rows, self._root, self._factor, sums, explained)
+        return explained
+
+    def gram(self, products: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        """XᵀH⁻¹X from XᵀWX and ZᵀWX, by Woodbury's identity."""
+        explained = self._explained(sums)
         return products - explained.T.dot(explained)
+
+    def squares(self, columns: np.ndarray) -> np.ndarray:
+        """xᵀH⁻¹x for each row of `columns`."""
+        squares, width = np.empty(len(columns)), max(_BLOCK_CELLS // columns.shape[1], 1)
+        for first in range(0, len(columns), width):
+            block = columns[first : first + width]
+            explained = self._explained(self.space.sum_by_effect(block))
+            squares[first : first + width] = np.square(block).dot(self.space.weights)
+            squares[first : first + width] -= np.einsum("ij,ij->j", explained, explained)
+        return squares
 
     def solve(self, x: np.ndarray) -> Solution:
         cell, effects, _, columns, rows, _, _ = self.space.layout
         scaled, weights = self._scaled, self.space.weights
         solved, spherical = np.empty(len(x)), np.zeros(len(columns))
-        kernels.sum_by_effect(cell, effects, scaled, weights, x, spherical)
+        kernels.sum_by_effect(cell, effects, scaled, weights, x[None], spherical[None])
         quadratic = kernels.solve(
             cell, effects, columns, rows, scaled, weights, self._factor, x, spherical, solved
         )

@@ -1,12 +1,16 @@
 """The covariances H(θ) = W⁻¹ + ZΨ(θ)Zᵀ that a model's random terms span."""
 
+import copy
+import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from penmixed.covariance import kernels
 from penmixed.covariance.layout import Grouping, elimination_order, make_layout
+from penmixed.covariance.ridges import Ridges
 from penmixed.covariance.structures import Diagonal, Unstructured, make_structure
 from penmixed.design.data import RandomFactor
 from penmixed.errors import InputError
@@ -35,6 +39,8 @@ class _Term(NamedTuple):
 
 class CovarianceSpace:
     """Works on conditioned columns of Z in elimination order; `to_data` maps effects back."""
+
+    noise_held = False
 
     def __init__(self, factors: Sequence[RandomFactor], weights: np.ndarray) -> None:
         groupings = [Grouping(f.name, f.codes, f.n_levels, len(f.names)) for f in factors]
@@ -69,6 +75,11 @@ class CovarianceSpace:
         self.n_parameters = parameter
         # One row for each entry of Ψ that is not structurally zero: parameter, row, column.
         self.entries = np.array(entries, dtype=np.int64).reshape(-1, 3)
+        # Rows per group for a variance, else zero: a group's mean has variance 1 + reach · θ.
+        self.reach = np.zeros(parameter)
+        by_column = np.repeat(len(weights) / self.layout.blocks[:, 1], self.layout.blocks[:, 3])
+        variances = self.entries[self.entries[:, 1] == self.entries[:, 2]]
+        self.reach[variances[:, 0]] = by_column[variances[:, 1]]
 
     def project(self, values: np.ndarray) -> Theta:
         """The valid parameters nearest to `values`."""
@@ -117,12 +128,42 @@ class CovarianceSpace:
         values[self.entries[:, 0]] = psi[self.entries[:, 1], self.entries[:, 2]]
         return self.project(values)
 
-    def sum_by_effect(self, columns: np.ndarray, which: np.ndarray) -> np.ndarray:
-        """ZᵀWX for some rows of `columns`: with XᵀWX, all that `Covariance.gram` needs of them."""
-        out, (cell, effects, *_) = np.zeros((len(which), self.n_effects)), self.layout
-        for j, sums in zip(which.tolist(), out, strict=True):
-            kernels.sum_by_effect(cell, effects, self.z, self.weights, columns[j], sums)
+    def sum_by_effect(self, columns: np.ndarray) -> np.ndarray:
+        """ZᵀWX for the rows of `columns`: with XᵀWX, all that `Covariance.gram` needs of them."""
+        out, (cell, effects, *_) = np.zeros((len(columns), self.n_effects)), self.layout
+        kernels.sum_by_effect(cell, effects, self.z, self.weights, columns, out)
         return np.ascontiguousarray(out.T)
+
+    def images(self, x: np.ndarray) -> np.ndarray:
+        """The columns (∂H/∂θₖ)x, then W⁻¹x; H is their sum with the coefficients θ and 1."""
+        cell, effects, *_ = self.layout
+        dual = self.sum_by_effect((x / self.weights)[None])[:, 0].take(effects)
+        v, sums = (np.zeros((size, self.n_parameters)) for size in (len(x), self.n_effects))
+        kernels.directions(cell, effects, self.z, self.weights, self.entries, dual, v, sums)
+        return np.column_stack([v, x / self.weights])
+
+    def _probed_gram(self) -> np.ndarray:
+        """A relation among matrices that holds on a few vectors in general position holds."""
+        # A probe shows one direction of Ψ in each group, so a few groups need several.
+        needed = max((math.ceil(q / levels) for _, levels, _, q in self.layout.blocks), default=0)
+        probes = np.random.default_rng(0).standard_normal((needed + 1, len(self.z)))
+        return np.sum([images.T.dot(images) for images in map(self.images, probes)], axis=0)
+
+    @cached_property
+    def ridges(self) -> Ridges:
+        return Ridges.exact(self._probed_gram())
+
+    def holding_noise(self) -> "CovarianceSpace":
+        """For a σ² that is so weakly identified that it slides to zero."""
+        held = copy.copy(self)
+        held.ridges, held.noise_held = Ridges.nearest(self._probed_gram()), True
+        return held
+
+    def centered(self, theta: Theta) -> Theta:
+        """The same H up to a factor, with σ² in the middle of the range that this leaves it."""
+        if self.ridges.noise is None:
+            return theta
+        return self.project(self.ridges.center(theta.values, lambda v: self.project(v).values))
 
     def rank_bound(self) -> int:
         """An upper bound on the rank of Z."""

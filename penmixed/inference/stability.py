@@ -38,10 +38,10 @@ def _first_to_enter(
     prepared = Prepared(design.take(np.flatnonzero(half)), settings.penalty)
     tracer, entered = PathTracer(prepared.problem), np.empty(0, dtype=np.int64)
     converged = tracer.null.converged
-    for point in tracer.follow(islice(tracer.grid(settings.n_steps), settings.n_steps)):
+    for point, _ in islice(tracer.walk(settings.n_steps), 2 * settings.n_steps):
         by_size = point.columns[np.argsort(-np.abs(point.coef), kind="stable")]
         entered = np.concatenate([entered, by_size[~np.isin(by_size, entered)]])
         converged &= point.converged
-        if len(entered) >= limit or point.collapsed or tracer.is_past_cut(point):
+        if len(entered) >= limit or point.collapsed or tracer.cut.is_past(point):
             break
     return entered[:limit], converged

@@ -165,6 +165,7 @@ class PenalizedLMM:
             max_selected=max_selected,
             n_steps=n_steps,
             reml=reml,
+            look_ahead=True,
             workers=Workers(n_jobs, progress),
         )
         fit, model = fit_design(self._design, settings, self._spec.space), self

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from penmixed.design.data import INTERCEPT, Design
+from penmixed.design.levels import constant_within
 from penmixed.errors import InputError, require_between
 from penmixed.formula.groups import MAX_EFFECTS_PER_LEVEL
 from penmixed.formula.parser import parse
@@ -102,7 +103,12 @@ def screen_random_effects(
         {"variance": np.nan, "bic": np.nan, "fell_at": "not a covariate"},
         index=[_RANDOM_INTERCEPT, *covariates],
     )
-    candidates = [_RANDOM_INTERCEPT, *(j for j in covariates if spelled[j])]
+    # A slope on a column that does not vary within groups would only mimic the intercept.
+    between = np.array(covariates, dtype=int)[
+        constant_within(design, np.array(covariates, int)) == 0
+    ]
+    table.loc[between, "fell_at"] = "constant within groups"
+    candidates = [_RANDOM_INTERCEPT, *(j for j in covariates if spelled[j] and j not in between)]
     sieve = _Sieve(design, table, settings.workers)
     kept = sieve.jointly(sieve.singly(candidates, kappa, lasso_bic), prune)
 

@@ -25,6 +25,8 @@ def _facts(fit: FitRecord) -> dict[str, str]:
             f"{name}: {n_levels:,}" + (f" ({lost:,} dropped)" if lost else "")
             for name, n_levels, lost, *_ in fit.factors
         )
+    if fit.levels:
+        facts["Columns"] = _levels(fit)
     choice = fit.choice
     if choice.kind in ("unpenalized", "refit"):
         facts["Method"] = "REML" if fit.reml else "maximum likelihood"
@@ -35,6 +37,17 @@ def _facts(fit: FitRecord) -> dict[str, str]:
     facts |= {name.upper(): f"{value:.2f}" for name, value in fit.criteria.items()}
     facts["Converged"] = "yes" if fit.converged else "NO"
     return facts
+
+
+def _levels(fit: FitRecord) -> str:
+    parts = []
+    for factor, n_columns, n_selected in fit.levels:
+        where = "vary within groups" if factor is None else "vary only between groups"
+        if factor is not None and len(fit.factors) > 1:
+            where = f"vary only between those of {factor}"
+        selected = f" ({n_selected:,} selected)" if n_columns and "se" not in fit.fixed else ""
+        parts.append(f"{n_columns:,} {where}{selected}")
+    return ";\n".join(parts)
 
 
 def _how_chosen(choice: Choice) -> str:

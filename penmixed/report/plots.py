@@ -17,6 +17,11 @@ if TYPE_CHECKING:
 
 _MAX_NAMED_LEVELS = 40
 _MAX_DRAWN = 2_000
+_AXIS_LABELS = {
+    "mu": "μ = λσ²",
+    "step": "step (μ = λσ² turns back along this path)",
+    "n_selected": "selected columns",
+}
 
 
 def _plain_log_ticks(axis: "Axis", ratio: float) -> None:
@@ -26,43 +31,48 @@ def _plain_log_ticks(axis: "Axis", ratio: float) -> None:
 
 
 def _path_axis(record: PathRecord, ax: "Axes") -> pd.DataFrame:
-    """μ falls to the right, with the model sizes along the top. Returns the path in that order."""
-    path = record.table.sort_values("mu", ascending=False, kind="stable")
-    mu = path["mu"].to_numpy()
-    if mu[-1] > 0:
-        ax.set_xscale("log")
-        _plain_log_ticks(ax.xaxis, mu[0] / mu[-1])
-    if not ax.xaxis_inverted():
-        ax.invert_xaxis()
-    ax.set_xlabel("μ = λσ²")
-    where = np.log(mu) if mu[-1] > 0 else mu
-    ticks = [0]
-    for k in range(1, len(mu)):
-        if where[ticks[-1]] - where[k] > (where[0] - where[-1]) / 12:
-            ticks.append(k)
-    top = ax.secondary_xaxis("top")
-    top.set_xticks(mu[ticks], [str(size) for size in path["n_selected"].to_numpy()[ticks]])
-    top.minorticks_off()
-    top.set_xlabel("selected columns")
-    ax.axvline(path["mu"][record.step], color=ACCENT, linestyle="--", linewidth=1)
+    """Models grow to the right, sizes along the top. Returns the path in that order, with `x`."""
+    path = record.table.assign(x=record.table.reset_index()[record.axis].to_numpy())
+    path = path.sort_values("x", ascending=record.axis != "mu", kind="stable")
+    where = x = path["x"].to_numpy()
+    if record.axis == "mu":
+        where = -np.log(x) if x[-1] > 0 else -x
+        if x[-1] > 0:
+            ax.set_xscale("log")
+            _plain_log_ticks(ax.xaxis, x[0] / x[-1])
+        if not ax.xaxis_inverted():
+            ax.invert_xaxis()
+    else:
+        ax.locator_params(axis="x", integer=True)
+    ax.set_xlabel(_AXIS_LABELS[record.axis])
+    ax.axvline(path["x"][record.step], color=ACCENT, linestyle="--", linewidth=1)
+    if record.axis != "n_selected":
+        ticks = [0]
+        for k in range(1, len(x)):
+            if where[k] - where[ticks[-1]] > (where[-1] - where[0]) / 12:
+                ticks.append(k)
+        top = ax.secondary_xaxis("top")
+        top.set_xticks(x[ticks], [str(size) for size in path["n_selected"].to_numpy()[ticks]])
+        top.minorticks_off()
+        top.set_xlabel("selected columns")
     return path
 
 
 def criterion_path(record: PathRecord, ax: "Axes | None") -> "Figure":
     figure, ax = panel(ax)
     path, name = _path_axis(record, ax), record.criterion
-    ax.plot(path["mu"], path[name], "o-", color=MAIN, markersize=3, linewidth=1.2)
+    ax.plot(path["x"], path[name], "o-", color=MAIN, markersize=3, linewidth=1.2)
     if name == "cv":
-        ax.errorbar(path["mu"], path["cv"], path["cv_se"], fmt="none", ecolor=MUTED, linewidth=0.8)
+        ax.errorbar(path["x"], path["cv"], path["cv_se"], fmt="none", ecolor=MUTED, linewidth=0.8)
         if path["cv"].max() > 10 * path["cv"].min() > 0:
             ax.set_yscale("log")
             _plain_log_ticks(ax.yaxis, path["cv"].max() / path["cv"].min())
     if len(failed := path[~path["converged"]]):
-        ax.plot(failed["mu"], failed[name], "x", color="black", label="not converged")
+        ax.plot(failed["x"], failed[name], "x", color="black", label="not converged")
     here = path.loc[record.step]
     role = "chosen" if record.step == record.chosen else f"step {record.step}"
     label = f"{role}: λ = {here['lam']:.4g}, {here['n_selected']} selected"
-    ax.plot(here["mu"], here[name], "o", color=ACCENT, markersize=8, label=label)
+    ax.plot(here["x"], here[name], "o", color=ACCENT, markersize=8, label=label)
     ax.set_ylabel("cross-validated mean squared error" if name == "cv" else name.upper())
     ax.legend(framealpha=0.95)
     return figure
@@ -81,15 +91,15 @@ def coefficient_path(
     main = ranking[: min(n_labels, np.count_nonzero(here) or n_labels)]
     ax.axhline(0, color="black", linewidth=0.6)
     if len(rest := np.setdiff1d(ranking, main)):
-        ax.plot(path["mu"], values[:, rest], color=MUTED, linewidth=0.7, alpha=0.7)
+        ax.plot(path["x"], values[:, rest], color=MUTED, linewidth=0.7, alpha=0.7)
     marker = "o" if len(path) < 10 else ""
-    lines = [ax.plot(path["mu"], values[:, j], linewidth=1.6, marker=marker)[0] for j in main]
+    lines = [ax.plot(path["x"], values[:, j], linewidth=1.6, marker=marker)[0] for j in main]
     low, high = ax.get_ylim()
     heights = _spread_apart((values[-1, main] - low) / (high - low))
     for j, line, height in zip(main, lines, heights, strict=True):
         ax.annotate(
             literal(names[j]),
-            xy=(path["mu"].iloc[-1], values[-1, j]),
+            xy=(path["x"].iloc[-1], values[-1, j]),
             xytext=(1.03, height),
             textcoords="axes fraction",
             color=line.get_color(),

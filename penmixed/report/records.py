@@ -14,6 +14,14 @@ class FactorRecord(NamedTuple):
     terms: list[tuple[str, slice]]  # covariance structure, and its effects
 
 
+class LevelRecord(NamedTuple):
+    """The penalised columns that vary only between a factor's groups, or else within groups."""
+
+    factor: str | None
+    n_columns: int
+    n_selected: int
+
+
 class Choice(NamedTuple):
     """How a fit came to be at its step."""
 
@@ -40,6 +48,7 @@ class FitRecord(NamedTuple):
     converged: bool
     fixed: pd.DataFrame  # coef, and either `penalized` or se, z, pvalue, lower, upper
     n_candidates: int
+    levels: list[LevelRecord]
     notes: list[str]
 
 
@@ -48,6 +57,7 @@ class PathRecord(NamedTuple):
     criterion: str
     step: int
     chosen: int
+    axis: str  # the column, or the index, that orders the steps
 
 
 class EffectsRecord(NamedTuple):

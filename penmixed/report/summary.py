@@ -77,8 +77,9 @@ class Summary:
         indent = max(map(len, self._facts)) + 2
         wrapper = partial(textwrap.fill, subsequent_indent=" " * indent, break_on_hyphens=False)
         facts = [
-            wrapper(value, _WIDTH, initial_indent=key.ljust(indent))
+            wrapper(line, _WIDTH, initial_indent=("" if k else key).ljust(indent))
             for key, value in self._facts.items()
+            for k, line in enumerate(value.split("\n"))
         ]
         parts = ["\n".join([self._title, "=" * _WIDTH, *facts])]
         for section in self._sections:

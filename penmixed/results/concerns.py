@@ -3,14 +3,31 @@
 from penmixed.design.data import Design
 from penmixed.design.diagnosis import design_notes
 from penmixed.errors import ConvergenceWarning, PenmixedWarning, counted, listing
+from penmixed.results.identification import unidentified
+from penmixed.results.specification import Specification
 from penmixed.selection.fit import Fit
 
 
-def concerns(design: Design, fit: Fit) -> list[tuple[str, type[Warning]]]:
+def concerns(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]]]:
     """Each is raised as a warning, and repeated in the summary."""
+    step = fit.steps[0]
+    unshrunk = step.columns[: None if step.lam == 0 else len(step.columns) - step.n_selected]
+    texts = unidentified(spec, unshrunk)
+    if fit.missed is not None:
+        names = [spec.design.names[j] for j in fit.missed.columns]
+        texts.append(
+            f"The path missed a far better model: adding {listing(names, 10)} to the chosen "
+            f"columns lowers the EBIC of their unpenalised fit by {fit.missed.gain:.0f}. A penalty "
+            "can hide columns that vary only between groups, or that are correlated with others. "
+            "Name them in `unpenalized`, and fit again."
+        )
+    return _of_the_path(spec.design, fit) + [(text, PenmixedWarning) for text in texts]
+
+
+def _of_the_path(design: Design, fit: Fit) -> list[tuple[str, type[Warning]]]:
     found: list[tuple[str, type[Warning]]] = []
     if fit.first_stage is not None:
-        inherited = concerns(design, fit.first_stage)
+        inherited = _of_the_path(design, fit.first_stage)
         found += [(f"First stage: {text}", kind) for text, kind in inherited]
     elif fit.aliased:
         names = listing([design.names[j] for j in fit.aliased])
@@ -25,6 +42,14 @@ def concerns(design: Design, fit: Fit) -> list[tuple[str, type[Warning]]]:
         if any(fit.steps[k].collapsed for k in failed):
             cause = "The random effects leave no residual variance: use fewer of them."
         found.append((f"The fit did not converge{where}. {cause}", ConvergenceWarning))
+    if fit.noise_held and fit.first_stage is None:
+        text = (
+            "The fit did not converge with σ² free. σ² is hardly identified, since no group has "
+            "more rows than random effects, and it heads for zero. It is held near the middle of "
+            "its possible range instead; λ, the variances and the random effects depend on that. "
+            "Use fewer random effects, such as the intercept alone."
+        )
+        found.append((text, ConvergenceWarning))
     if fit.cv is not None and not fit.cv.converged:
         text = "The fit did not converge at every step of every cross-validation fold."
         found.append((text, ConvergenceWarning))
@@ -43,13 +68,13 @@ def concerns(design: Design, fit: Fit) -> list[tuple[str, type[Warning]]]:
     return found
 
 
-def notes(design: Design, fit: Fit, position: int) -> list[str]:
+def notes(spec: Specification, fit: Fit, position: int) -> list[str]:
     step, found = fit.steps[position], []
     if fit.kind == "refit":
         found.append("Standard errors and p-values ignore the selection, so they are optimistic.")
-    found += [text for text, _ in concerns(design, fit)]
+    found += [text for text, _ in concerns(spec, fit)]
     if fit.first_stage is not None and not fit.first_stage.steps[fit.first_stage.chosen].n_selected:
         found.append("The first stage selected nothing, so there was nothing to reweight.")
     if step.is_singular:
         found.append("Singular fit: a variance is zero, or some effects are perfectly correlated.")
-    return found + design_notes(design, step.columns)
+    return found + design_notes(spec.design, step.columns)

@@ -357,7 +357,7 @@ class PenalizedLMMResults:
         return debiased.table(design, space, self._step, reml, columns, options)
 
     def _path_record(self) -> PathRecord:
-        return PathRecord(self.path, self._fit.criterion, self._position, self._fit.chosen)
+        return records.path_record(self.path, self._fit, self._position)
 
     def plot_path(self, *, ax: "Axes | None" = None) -> "Figure":
         """The criterion against μ = λσ², with the choice marked and the model sizes on top."""
@@ -387,6 +387,6 @@ class PenalizedLMMResults:
 
 def announced(model: Model, fit: Fit) -> PenalizedLMMResults:
     """The results of a new fit, after its warnings."""
-    for message, category in concerns(model._spec.design, fit):
+    for message, category in concerns(model._spec, fit):
         warn(message, category)
     return PenalizedLMMResults(model, fit, fit.chosen)

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 
 from penmixed.design.data import Design
-from penmixed.report.records import Choice, FactorRecord, FitRecord
+from penmixed.design.levels import constant_within
+from penmixed.design.step import Step
+from penmixed.report.records import Choice, FactorRecord, FitRecord, LevelRecord, PathRecord
 from penmixed.results import concerns, tables
 from penmixed.results.specification import Specification
 from penmixed.selection.criteria import Criteria
@@ -49,8 +51,25 @@ def fit_record(
         converged=step.converged,
         fixed=fixed,
         n_candidates=criteria.n_candidates,
-        notes=concerns.notes(design, fit, position),
+        levels=_levels(design, step),
+        notes=concerns.notes(spec, fit, position),
     )
+
+
+def _levels(design: Design, step: Step) -> list[LevelRecord]:
+    columns = np.flatnonzero(design.is_penalized & (design.spread > 0))
+    if not design.factors or not len(columns):
+        return []
+    level, selected = constant_within(design, columns), np.isin(columns, step.columns)
+    return [
+        LevelRecord(name, int((level == k).sum()), int(selected[level == k].sum()))
+        for k, name in enumerate([None, *(factor.name for factor in design.factors)], -1)
+    ]
+
+
+def path_record(table: pd.DataFrame, fit: Fit, position: int) -> PathRecord:
+    turns_back = fit.kind == "path" and not table["mu"].is_monotonic_decreasing
+    return PathRecord(table, fit.criterion, position, fit.chosen, "step" if turns_back else "mu")
 
 
 def standardized_path(design: Design, fit: Fit) -> pd.DataFrame:

@@ -25,7 +25,8 @@ class Screening:
     table : DataFrame
         By candidate: its `variance` and `bic` as the only random effect, and the step it
         `fell_at`: "variance", "bic", "joint fit", "pruning", or "kept". One column of a spline
-        or of custom contrasts is "not a covariate", and is not tried.
+        or of custom contrasts is "not a covariate", and is not tried; nor is one that is
+        "constant within groups".
     formula : str
         The final model, for `lmm`.
     results : PenalizedLMMResults

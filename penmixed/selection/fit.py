@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from penmixed.design.step import Step
 from penmixed.selection.cross_validation import Scores
+from penmixed.selection.lookahead import Missed
 
 
 @dataclass(frozen=True)
@@ -18,3 +19,6 @@ class Fit:
     reml: bool = False
     aliased: list[int] = field(default_factory=list)
     first_stage: "Fit | None" = None
+    bridged: bool = False  # the path has steps off its grid in μ
+    noise_held: bool = False  # σ² slid to zero, so the path was traced again with it held
+    missed: Missed | None = None

@@ -11,11 +11,12 @@ from penmixed.errors import InputError
 from penmixed.runtime.parallel import is_small, single_blas_thread
 from penmixed.runtime.progress import Progress
 from penmixed.selection.criteria import Criteria, first_minimum
-from penmixed.selection.cross_validation import CV, cross_validate
+from penmixed.selection.cross_validation import CV, Stage, cross_validate
 from penmixed.selection.fit import Fit
+from penmixed.selection.lookahead import look_ahead
 from penmixed.selection.settings import Settings
 from penmixed.solver.crossing import point_at
-from penmixed.solver.path import PathTracer
+from penmixed.solver.path import Path, PathTracer
 from penmixed.solver.prepared import Prepared
 from penmixed.solver.problem import Point
 from penmixed.solver.unpenalized import unpenalized_step
@@ -32,18 +33,38 @@ def fit_design(design: Design, settings: Settings, space: CovarianceSpace | None
         if settings.unpenalized or (settings.lams is None and not design.is_penalized.any()):
             return _fit_unpenalized(design, space, settings.reml)
         prepared, criteria = Prepared(design, settings.penalty, space=space), Criteria(design)
-        if not settings.adaptive:
-            return _with_cv(_fit_stage(prepared, settings, criteria), design, settings)
-        first = _fit_stage(prepared, replace(settings, lams=None), criteria)
-        first = _with_cv(first, design, settings)
-        start = first.steps[first.chosen]
-        if not start.n_selected and settings.lams is None:
-            cv = first.cv and first.cv._replace(
-                mean=first.cv.mean[[first.chosen]], se=first.cv.se[[first.chosen]], chosen=0
-            )
-            return replace(first, steps=[start], chosen=0, cv=cv, first_stage=first)
-        second = _fit_stage(prepared.adapted(start), settings, criteria)
-        return _with_cv(replace(second, first_stage=first), design, settings)
+        fit = _fit_penalized(prepared, settings, criteria)
+        if not settings.look_ahead or fit.kind != "path" or fit.ending == "exact":
+            return fit
+        if fit.noise_held:
+            prepared = Prepared(design, settings.penalty, space=space.holding_noise())
+        missed = look_ahead(prepared, fit.steps[fit.chosen], criteria, settings.max_selected)
+        return replace(fit, missed=missed)
+
+
+def _noise_slid(space: CovarianceSpace, path: Path) -> bool:
+    """With no more rows than random effects, σ² may head for zero, and μ = λσ² with it."""
+    if all(point.converged for point in path.points) or space.ridges.exist:
+        return False
+    return space.rank_bound() >= len(space.z)
+
+
+def _fit_penalized(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fit:
+    design = prepared.design
+    if not settings.adaptive:
+        return _with_cv(_fit_stage(prepared, settings, criteria), design, settings)
+    first = _fit_stage(prepared, replace(settings, lams=None), criteria)
+    first = _with_cv(first, design, settings)
+    start = first.steps[first.chosen]
+    if not start.n_selected and settings.lams is None:
+        cv = first.cv and first.cv._replace(
+            mean=first.cv.mean[[first.chosen]], se=first.cv.se[[first.chosen]], chosen=0
+        )
+        return replace(first, steps=[start], chosen=0, cv=cv, first_stage=first)
+    if first.noise_held:
+        prepared = Prepared(design, settings.penalty, space=prepared.problem.space.holding_noise())
+    second = _fit_stage(prepared.adapted(start), settings, criteria)
+    return _with_cv(replace(second, first_stage=first), design, settings)
 
 
 def _fit_unpenalized(design: Design, space: CovarianceSpace, reml: bool) -> Fit:
@@ -73,8 +94,11 @@ def _fit_stage(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fi
             # Cross-validation favours denser models, so it gets the whole path.
             None if name == "cv" else score,
             progress,
-            down_to_lam=math.inf if lams is None else lams[lams > 0].min(initial=math.inf),
+            down_to_lam=None if lams is None else lams[lams > 0].min(initial=math.inf),
         )
+    if lams is None and _noise_slid(space := prepared.problem.space, path):
+        held = Prepared(prepared.design, prepared.penalty, space=space.holding_noise())
+        return _fit_stage(held, settings, criteria)
     if lams is None:
         steps = [prepared.step(point) for point in path.points]
     else:
@@ -93,7 +117,8 @@ def _fit_stage(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fi
             ending = "falling"
         elif ends_on_best and beyond and not beyond.collapsed and settings.max_selected is None:
             # The default cut is not a hard limit, and this step shows that the criterion rises.
-            steps.append(prepared.step(beyond))
+            if not tracer.cut.nears_groups(beyond.columns):
+                steps.append(prepared.step(beyond))
         elif ends_on_best:
             ending = "falling"
     return Fit(
@@ -104,22 +129,19 @@ def _fit_stage(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fi
         criterion=name,
         ending=ending,
         aliased=prepared.scaling.aliased.tolist(),
+        bridged=bool(path.bridged),
+        noise_held=prepared.problem.space.noise_held,
     )
 
 
 def _with_cv(fit: Fit, design: Design, settings: Settings) -> Fit:
     if not isinstance(settings.criterion, CV):
         return fit
-    stages = [fit.steps]
-    if fit.first_stage is not None:
-        stages.insert(0, fit.first_stage.steps[: fit.first_stage.chosen + 1])
-    scores = cross_validate(
-        design,
-        settings.penalty,
-        [np.array([step.mu for step in steps]) for steps in stages],
-        settings.criterion,
-        settings.workers,
-    )
+    stages = [Stage.of(design, fit.steps, fit.bridged, fit.noise_held, settings.n_steps)]
+    if first := fit.first_stage:
+        steps = first.steps[: first.chosen + 1]
+        stages.insert(0, Stage.of(design, steps, first.bridged, fit.noise_held, settings.n_steps))
+    scores = cross_validate(design, settings.penalty, stages, settings.criterion, settings.workers)
     falling = fit.ending == "cut" and 0 < scores.chosen == len(fit.steps) - 1
     return replace(
         fit, cv=scores, chosen=scores.chosen, ending="falling" if falling else fit.ending

@@ -21,6 +21,7 @@ class Settings:
     max_selected: int | None = None
     n_steps: int = 100
     reml: bool = False
+    look_ahead: bool = False
     workers: Workers = field(default_factory=Workers)
 
     @classmethod

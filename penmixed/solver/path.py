@@ -1,6 +1,7 @@
 """The path in μ = λσ², and where it ends.
 
-λ itself cannot serve as the parameter: σ² falls as columns enter, so λ is not monotone.
+λ itself cannot serve as the parameter: σ² falls as columns enter, so λ is not monotone. Where μ
+is not monotone either, a `Bridge` supplies the steps that its grid would jump over.
 """
 
 import math
@@ -13,6 +14,8 @@ import numpy as np
 
 from penmixed.covariance.space import Theta
 from penmixed.runtime.progress import Progress
+from penmixed.solver.bridge import Bridge
+from penmixed.solver.cut import Cut
 from penmixed.solver.point import PointSolver
 from penmixed.solver.problem import Point, Problem
 
@@ -27,6 +30,7 @@ class Path(NamedTuple):
     points: list[Point]
     ending: Ending
     beyond: Point | None = None  # the first point past the cut
+    bridged: frozenset[float] = frozenset()  # the values of μ that are not on the grid
 
 
 class _Trend:
@@ -49,20 +53,12 @@ class _Trend:
 
 class PathTracer:
     def __init__(self, problem: Problem, max_selected: int | None = None) -> None:
-        self.problem, self._max_selected = problem, max_selected
+        self.problem, self.cut = problem, Cut(problem, max_selected)
         self._solver = PointSolver(problem)
         null = self._solver.solve_null()
         enters = self._solver.largest_slope() > 1e-10 * null.slope_noise
         self.null = null._replace(mu=float(self._solver.scores.max()) if enters else 0.0)
-
-        n, n_free = len(problem.response), len(problem.free)
         self._weights = problem.operator.weights[np.isfinite(problem.operator.weights)]
-        spare = n - n_free - len(self._weights) - problem.space.rank_bound()
-        self._can_interpolate = spare < max(2, n / 20)
-        self._n_fixed_only = max(n_free - problem.space.z.shape[1], 0)
-        # Unshrunk, the best of p columns of noise absorbs about log p times its share of the fit.
-        concave = problem.operator.is_concave
-        self._df_per_column = max(math.log(1 + len(self._weights)), 2) if concave else 2
 
     def grid(self, n_steps: int) -> Iterator[float]:
         """Log-spaced values after the null model's; it goes on for as long as a caller asks."""
@@ -72,10 +68,28 @@ class PathTracer:
                 return
             yield self.null.mu * ratio
 
-    def follow(self, mus: Iterable[float]) -> Iterator[Point]:
+    def bridge(self, n_steps: int) -> Bridge:
+        return Bridge(self.problem, -math.log(GRID_SPAN) / (n_steps - 1))
+
+    def walk(self, n_steps: int) -> Iterator[tuple[Point, bool]]:
+        """The path after the null model, and whether each point is on the grid."""
+        mus, bridge, last = self.grid(n_steps), self.bridge(n_steps), self.null
+        points = self.follow(mus)
+        while (point := next(points, None)) is not None:
+            if not bridge.is_needed(last, point):
+                yield (last := point), True
+                continue
+            start = last
+            for last in bridge.cross(start, point):
+                yield last, last.mu == point.mu
+            if last is not point:
+                points = self.follow(mus, self.solve_from(last, last.mu))
+
+    def follow(self, mus: Iterable[float], start: Point | None = None) -> Iterator[Point]:
         """Points at falling μ. Extrapolation predicts θ and the columns about to enter."""
-        solver, before, last = self._solver, self.null, self.null
-        earlier_scores, trend = solver.scores, _Trend(self.null.theta.values)
+        solver, space = self._solver, self.problem.space
+        before = last = start or self.null
+        earlier_scores, trend = solver.scores, _Trend(last.theta.values)
         for mu in mus:
             if mu >= self.null.mu:
                 yield self.null._replace(mu=mu)
@@ -87,7 +101,7 @@ class PathTracer:
             solver.admit_above(expected, 0.96 * mu)
             if not math.isclose(mu * before.mu, last.mu**2):
                 trend = _Trend(last.theta.values)
-            before, last = last, self._solve(mu, self.problem.space.project(trend.forecast))
+            before, last = last, self._solve(mu, space.centered(space.project(trend.forecast)))
             trend.extend(last.theta.values)
             yield last
 
@@ -104,41 +118,41 @@ class PathTracer:
         self._solver.working.assign(start.columns, start.coef)
         return self._solver.solve(mu, start.theta)
 
-    def is_past_cut(self, point: Point) -> bool:
-        """Q has no lower bound once the fit can interpolate, so the path stops well before."""
-        if self._max_selected is not None:
-            return len(point.columns) > self._max_selected
-        return self._nears_interpolation(point)
-
-    def _nears_interpolation(self, point: Point) -> bool:
-        limit = max((point.residual_df - self._n_fixed_only) / self._df_per_column, 1)
-        return self._can_interpolate and len(point.columns) > limit
-
     def trace(
         self,
         n_steps: int,
         criterion: Callable[[Point], float] | None,
         progress: Progress,
-        down_to_lam: float = math.inf,
+        down_to_lam: float | None = None,
     ) -> Path:
-        """Given a criterion, and no `max_selected`, the path also ends once that is hopeless."""
-        points = [self.null]
-        for point in self.follow(self.grid(n_steps)):
-            if point.collapsed or self.is_past_cut(point):
-                return Path(points, "cut", point)
+        """Given a criterion, and no `max_selected`, the path also ends once that is hopeless.
+
+        In search of a λ it passes the cut for the groups, which `point_at` then allows for.
+        """
+        points, bridged, cut = [self.null], set[float](), self.cut
+        is_past = cut.is_past if down_to_lam is None else cut.is_past_rows
+
+        def ended(ending: Ending, beyond: Point | None = None) -> Path:
+            return Path(points, ending, beyond, frozenset(bridged))
+
+        for point, on_grid in self.walk(n_steps):
+            if not on_grid:
+                bridged.add(point.mu)
+            if point.collapsed or is_past(point):
+                return ended("cut", point)
             points.append(point)
             progress.advance()
-            if point.lam > down_to_lam:
+            if not on_grid or (down_to_lam is not None and point.lam > down_to_lam):
                 continue
-            # A very strong signal needs more than the grid: go on while a slope beats noise.
-            if len(points) >= n_steps and self._solver.largest_slope() < 0.5 * point.slope_noise:
-                return Path(points, "complete")
-            if len(points) >= n_steps and self._nears_interpolation(point):
-                return Path(points, "cut")
-            if criterion and self._max_selected is None and self._is_hopeless(points, criterion):
-                return Path(points, "hopeless")
-        exact = points[-1].scale < 1e-18 * self.null.scale
-        return Path(points, "exact" if exact else "complete")
+            if len(points) - len(bridged) >= n_steps:
+                # A very strong signal needs more than the grid: go on while a slope beats noise.
+                if self._solver.largest_slope() < 0.5 * point.slope_noise:
+                    return ended("complete")
+                if cut.nears_rows(point):
+                    return ended("cut")
+            if criterion and cut.max_selected is None and self._is_hopeless(points, criterion):
+                return ended("hopeless")
+        return ended("exact" if points[-1].scale < 1e-18 * self.null.scale else "complete")
 
     def _is_hopeless(self, points: list[Point], criterion: Callable[[Point], float]) -> bool:
         """Far past the best model, with no more columns entering than noise would bring.

@@ -25,6 +25,17 @@ _ARMIJO = 1e-4
 _MAX_VARIANCE = 1e13
 
 
+class Tether(NamedTuple):
+    """A spring that pulls one variance parameter to a target."""
+
+    parameter: int
+    target: float
+    stiffness: float
+
+    def stretch(self, theta: Theta) -> float:
+        return float(theta.values[self.parameter]) - self.target
+
+
 class _Iterate(NamedTuple):
     """β at its optimum for this θ, and the likelihood's derivatives there."""
 
@@ -52,12 +63,23 @@ class PointSolver:
         self._has_candidates = bool(self._candidates.any())
         self._slopes = np.zeros(len(problem.columns))
         self._scale = 0.0
+        self._tether: Tether | None = None
 
-    def solve(self, mu: float, theta: Theta) -> Point:
+    def solve(
+        self,
+        mu: float,
+        theta: Theta,
+        *,
+        tether: Tether | None = None,
+        closed: bool = False,
+        tolerance: float = THETA_TOLERANCE,
+    ) -> Point:
+        """With `closed`, no column outside the working set is looked at."""
+        self._tether = tether
         current, converged, collapsed = self._evaluate(mu, theta), False, False
         for _ in range(MAX_ITERATIONS):
             step, residual = self._step.direction(
-                current.theta, current.gradient, current.information, THETA_TOLERANCE
+                current.theta, current.gradient, current.information, tolerance
             )
             if step is not None:
                 collapsed = self._has_collapsed(current)
@@ -65,18 +87,23 @@ class PointSolver:
                 if moved is not None:
                     current = moved
                     continue
-            if collapsed or not self.admit_violators(mu, current.solution):
-                converged = residual <= _STALL_TOLERANCE and current.beta_optimal and not collapsed
+            if collapsed or closed or not self.admit_violators(mu, current.solution):
+                near = residual <= max(_STALL_TOLERANCE, tolerance)
+                converged = near and current.beta_optimal and not collapsed
                 break
             current = self._evaluate(mu, current.theta)
         if not converged:
             # Rounding usually stalls a collapse before the limits above are reached.
             collapsed = current.residual_df < 0.1 or not current.theta.values.max(initial=0) < 1e6
+        self.solution = current.solution
         return self._point(mu, current, converged, collapsed)
 
     def solve_null(self) -> Point:
         """The fit of the unpenalised columns alone."""
-        null = self.solve(math.inf, self.problem.space.start())
+        space = self.problem.space
+        null = self.solve(math.inf, space.start())
+        if space.ridges.noise is not None and not null.collapsed:
+            null = self.solve(math.inf, space.centered(null.theta))
         if null.collapsed and null.residual_df > 0.5:
             raise InputError(
                 "The random effects and unpenalised columns fit the response exactly, so there "
@@ -98,10 +125,12 @@ class PointSolver:
         """Check the columns outside the working set, with one product XᵀH⁻¹r."""
         if not self._has_candidates:
             return False
-        slopes = self.problem.columns.dot(solution.solved)
-        self._slopes = slopes
-        self.scores = self.problem.operator.scores(slopes)
-        return self.admit_above(self.scores, mu * (1 + 1e-10))
+        return self.admit_above(self.rescore(solution), mu * (1 + 1e-10))
+
+    def rescore(self, solution: Solution) -> np.ndarray:
+        self._slopes = self.problem.columns.dot(solution.solved)
+        self.scores = self.problem.operator.scores(self._slopes)
+        return self.scores
 
     def largest_slope(self) -> float:
         """The largest |xᵀH⁻¹r| of a candidate column, at the last point."""
@@ -147,7 +176,14 @@ class PointSolver:
             for column in solve_triangular(root, self.problem.free, trans="T"):
                 traces -= covariance.sensitivity(covariance.solve(column.copy()))[0]
         slopes, information = covariance.sensitivity(solution)
+        ridges = self.problem.space.ridges
+        gauge = traces.copy() if ridges.exist else None
         kernels.profile_scale(traces, slopes, information, scale, self._df)
+        if gauge is not None:
+            ridges.hold(theta.values, gauge, traces, information)
+        if tether := self._tether:
+            traces[tether.parameter] += tether.stiffness * tether.stretch(theta)
+            information[tether.parameter, tether.parameter] += tether.stiffness
         return _Iterate(theta, solution, logdet, penalty, optimal, traces, information, residual_df)
 
     def _search(self, mu: float, current: _Iterate, step: np.ndarray) -> _Iterate | None:
@@ -180,7 +216,11 @@ class PointSolver:
         """
         total = trial.solution.quadratic + 2 * (trial.penalty - current.penalty)
         ratio = max(total / current.solution.quadratic, 1e-300)
-        return 0.5 * (trial.logdet - current.logdet + self._df * math.log(ratio))
+        rise = trial.logdet - current.logdet + self._df * math.log(ratio)
+        if tether := self._tether:
+            before, after = tether.stretch(current.theta), tether.stretch(trial.theta)
+            rise += tether.stiffness * (after**2 - before**2)
+        return 0.5 * rise
 
     def _has_collapsed(self, current: _Iterate) -> bool:
         return (

@@ -6,9 +6,10 @@ import numpy as np
 
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
+from penmixed.design.levels import Strata
 from penmixed.design.scaling import Scaling
 from penmixed.design.step import Step
-from penmixed.solver.penalties import Penalty, PenaltyScales
+from penmixed.solver.penalties import Lasso, Penalty, PenaltyScales
 from penmixed.solver.problem import Point, Problem
 
 
@@ -24,7 +25,7 @@ class Prepared:
         self.design, self.penalty = design, penalty
         self.scaling = scaling = Scaling(design)
         factors = design.penalty_factor
-        scales = PenaltyScales(
+        self._scales = scales = PenaltyScales(
             factors=np.where(factors == 0, np.inf, factors),
             units=np.ones(len(factors)) if design.standardize else 1 / scaling.units,
             groups=design.term_of_column,
@@ -34,8 +35,20 @@ class Prepared:
         self.penalty_units = scales.units * scaling.units
         space = space or CovarianceSpace(design.factors, design.weights)
         self.problem = Problem(
-            scaling.response, scaling.basis, scaling.columns, penalty.bind(scales), space, reml
+            response=scaling.response,
+            free=scaling.basis,
+            columns=scaling.columns,
+            operator=penalty.bind(scales),
+            space=space,
+            reml=reml,
+            free_columns=scaling.free,
+            strata=[Strata(design, factor) for factor in design.factors],
         )
+
+    def unshrunk(self, wanted: np.ndarray | bool = True) -> Problem:
+        """For solving at μ = 0, whatever the penalty, among the `wanted` candidates."""
+        scales = self._scales._replace(factors=np.where(wanted, self._scales.factors, np.inf))
+        return self.problem._replace(operator=Lasso().bind(scales))
 
     def step(self, point: Point) -> Step:
         order, scaling = point.columns.argsort(), self.scaling

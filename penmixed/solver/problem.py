@@ -1,10 +1,12 @@
 """What the solver is given, and what it returns."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from penmixed.covariance.space import CovarianceSpace, Theta
+from penmixed.design.levels import Strata
 from penmixed.solver.operators import Operator
 
 
@@ -14,7 +16,9 @@ class Problem(NamedTuple):
     columns: np.ndarray  # all columns, one per row; the operator's weights say which may enter
     operator: Operator
     space: CovarianceSpace
-    reml: bool = False
+    reml: bool
+    free_columns: np.ndarray  # the positions in `columns` of those that `free` spans
+    strata: Sequence[Strata]
 
 
 class Point(NamedTuple):

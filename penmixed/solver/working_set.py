@@ -22,7 +22,7 @@ class WorkingSet:
         self.coef = np.zeros(self.start)
         self.coef[-1] = -1.0
         self.products = (self._head * space.weights) @ self._head.T
-        self.sums = space.sum_by_effect(self._head, np.arange(self.start))
+        self.sums = space.sum_by_effect(self._head)
         self.outside = np.isfinite(problem.operator.weights)
 
     def residual(self) -> np.ndarray:
@@ -50,7 +50,10 @@ class WorkingSet:
             chunk = np.concatenate([self._head[:, rows], data[columns, rows]])
             products[old:] += (chunk[old:] * space.weights[rows]).dot(chunk.T)
         sums = np.empty((len(self.sums), size))
-        sums[:, :old], sums[:, old:] = self.sums, space.sum_by_effect(data, newcomers)
+        sums[:, :old], width = self.sums, max(_CHUNK_CELLS // data.shape[1], 1)
+        for first in range(0, len(newcomers), width):
+            block = data[newcomers[first : first + width]]
+            sums[:, old + first : old + first + width] = space.sum_by_effect(block)
         products[:old, old:] = products[old:, :old].T
         self.columns, self.products, self.sums = columns, products, sums
         self.coef = np.concatenate([self.coef, np.zeros(len(newcomers))])
@@ -93,3 +96,14 @@ class WorkingSet:
         dense = np.zeros(len(self.outside))
         dense[columns] = coef
         self.coef[self.start :] = dense[self.columns]
+
+    def restrict(self, columns: np.ndarray) -> None:
+        """Make these the only members; those that were members keep their coefficients."""
+        wanted = np.zeros(len(self.outside), dtype=bool)
+        wanted[columns] = True
+        if not (kept := wanted[self.columns]).all():
+            self._keep(kept)
+        self.outside = np.isfinite(self._problem.operator.weights)
+        self.outside[self.columns] = False
+        if len(self.columns) < len(columns):
+            self.admit(np.sort(columns))

@@ -59,7 +59,27 @@ _SCHEMA_1: Schema = {
     "SCAD": _keys("gamma"),
 }
 
-FORMATS = {1: Format(_SCHEMA_1, {})}
+
+def _extended(schema: Schema, added: Schema) -> Schema:
+    return {record: schema.get(record, {}) | added.get(record, {}) for record in schema | added}
+
+
+def _filled(**defaults: Any) -> Callable[[State], State]:
+    return lambda state: state | defaults
+
+
+_SCHEMA_2 = _extended(
+    _SCHEMA_1,
+    {
+        "Fit": _keys("bridged noise_held", missed="Missed"),
+        "Missed": _keys("columns gain"),
+    },
+)
+_MIGRATIONS_2 = {
+    "Fit": _filled(bridged=False, noise_held=False, missed=None),
+}
+
+FORMATS = {1: Format(_SCHEMA_1, {}), 2: Format(_SCHEMA_2, _MIGRATIONS_2)}
 FORMAT = max(FORMATS)
 
 

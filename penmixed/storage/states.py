@@ -18,6 +18,7 @@ from penmixed.results.specification import Specification
 from penmixed.results.stability import StabilitySelection
 from penmixed.selection.cross_validation import CV, Scores
 from penmixed.selection.fit import Fit
+from penmixed.selection.lookahead import Missed
 from penmixed.solver.penalties import MCP, SCAD, ElasticNet
 from penmixed.storage.formats import FORMAT, FORMATS, State, each
 from penmixed.storage.plain import dump_captured, dump_index, load_captured, load_index
@@ -41,6 +42,7 @@ CLASSES: dict[str, type] = PUBLIC | {
     "Design": Design,
     "FactorRecipe": FactorRecipe,
     "Fit": Fit,
+    "Missed": Missed,
     "RandomFactor": RandomFactor,
     "Recipe": Recipe,
     "Scores": Scores,

@@ -1,0 +1,113 @@
+"""Simulated studies of the kinds that people run. The tests draw from them too."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+
+class Study(NamedTuple):
+    data: pd.DataFrame
+    formula: str
+    effects: dict[str, float]  # of the true penalised columns
+
+
+def _study(
+    columns: dict[str, np.ndarray],
+    effects: dict[str, float],
+    rest: np.ndarray,
+    random: str = "(1 | g)",
+    **others: np.ndarray,
+) -> Study:
+    """Each block of `columns` is numbered after its prefix; `rest` is y without their effects."""
+    x = pd.concat([pd.DataFrame(v).add_prefix(prefix) for prefix, v in columns.items()], axis=1)
+    y = rest + x[list(effects)].to_numpy() @ np.array(list(effects.values()))
+    table = pd.concat([pd.DataFrame({"y": y} | others), x], axis=1)
+    return Study(table, f"y ~ . + {random}", effects)
+
+
+def _first(prefix: str, count: int, size: float) -> dict[str, float]:
+    return {f"{prefix}{j}": size for j in range(count)}
+
+
+def cohort(
+    seed: int,
+    *,
+    groups: int = 100,
+    size: int = 4,
+    between: int = 1000,
+    within: int = 0,
+    ratio: float = 1.0,
+    effect: float = 1.5,
+    unequal: bool = False,
+    wobble: float = 0.0,
+    carriers: float | None = None,
+) -> Study:
+    """Columns b… are measured once per group, and three matter; two of the w… of each row do.
+
+    `ratio` is the groups' variance over the noise's, `wobble` the spread of the b… within groups,
+    and `carriers` makes all columns 0/1, with that share of ones.
+    """
+    rng = np.random.default_rng([seed, 1])
+    sizes = np.full(groups, size)
+    if unequal:
+        sizes = np.ceil(size * rng.lognormal(-0.72, 1.2, groups)).astype(int)
+    g = np.arange(groups).repeat(sizes)
+
+    def draw(*shape: int) -> np.ndarray:
+        return rng.normal(size=shape) if carriers is None else 1.0 * (rng.random(shape) < carriers)
+
+    columns = {"b": draw(groups, between)[g], "w": draw(len(g), within)}
+    if wobble:
+        columns["b"] += rng.normal(0, wobble, (len(g), between))
+    effects = _first("b", min(3, between), effect) | _first("w", min(2, within), effect / 1.5)
+    noise = rng.normal(0, ratio**0.5, groups)[g] + rng.normal(size=len(g))
+    return _study(columns, effects, noise, g=g)
+
+
+def both_levels(seed: int) -> Study:
+    return cohort(seed, groups=60, between=200, within=200)
+
+
+def two_visits(seed: int, jitter: float = 0.0) -> Study:
+    """A random slope on two visits; unless their times vary, σ² is not identified."""
+    rng = np.random.default_rng([seed, 2])
+    g, t = np.arange(120) // 2, np.arange(120) % 2 * rng.normal(1, jitter, 120)
+    level, slope = rng.normal(0, [1, 0.5], (60, 2))[g].T
+    rest = level + (1 + slope) * t + rng.normal(0, 0.5, 120)
+    return _study({"w": rng.normal(size=(120, 50))}, {"w0": 2.0}, rest, "(t | g)", g=g, t=t)
+
+
+def two_factors(seed: int, *, nested: bool) -> Study:
+    """The columns are constant within the 60 levels of `h`, which nest or cross those of `g`."""
+    rng = np.random.default_rng([seed, 3])
+    g = np.arange(540) // 3
+    h = g // 3 if nested else rng.permutation(540) // 9
+    rest = rng.normal(size=180)[g] + rng.normal(size=60)[h] + rng.normal(size=540)
+    columns = {"b": rng.normal(size=(60, 300))[h]}
+    return _study(columns, _first("b", 3, 1.5), rest, "(1 | g) + (1 | h)", g=g, h=h)
+
+
+def trajectories(seed: int, baseline: np.ndarray | None = None) -> Study:
+    """Columns b… of the groups, and their products bt… with time; one and two of them matter."""
+    rng = np.random.default_rng([seed, 4])
+    baseline = rng.normal(size=(80, 150)) if baseline is None else baseline
+    count = len(baseline)
+    g, t = np.arange(count).repeat(4), np.tile([-1.5, -0.5, 0.5, 1.5], count)
+    baseline = ((baseline - baseline.mean(0)) / baseline.std(0))[g]
+    baseline = baseline[:, rng.permutation(baseline.shape[1])]
+    level, slope = rng.normal(0, [1, 0.7], (count, 2))[g].T
+    rest = level + slope * t + rng.normal(size=len(g))
+    columns, effects = {"b": baseline, "bt": baseline * t[:, None]}, {"b2": 1.5}
+    return _study(columns, effects | _first("bt", 2, 1.0), rest, "(t | g)", g=g, t=t)
+
+
+def planted(seed: int, x: pd.DataFrame, groups: pd.Series, strength: float = 6.0) -> Study:
+    """Five real columns get effects of ± strength · √(2 log p / n); 6 is strong, 2.5 weak."""
+    rng = np.random.default_rng([seed, 5])
+    values = x.to_numpy(float)[:, x.std().to_numpy() > 0]
+    values, g = (values - values.mean(0)) / values.std(0, ddof=1), pd.factorize(groups)[0]
+    size = strength * np.sqrt(2 * np.log(values.shape[1]) / len(g))
+    true = rng.permutation(values.shape[1])[:5]
+    effects = {f"v{j}": size * sign for j, sign in zip(true, rng.choice([-1, 1], 5), strict=True)}
+    return _study({"v": values}, effects, rng.normal(size=len(g))[g] + rng.normal(size=len(g)), g=g)

@@ -1,0 +1,102 @@
+"""Whether a far better model lies a few forward steps from the chosen one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from penmixed.covariance.marginal import Covariance
+from penmixed.covariance.space import Theta
+from penmixed.design.step import Step
+from penmixed.selection.criteria import Criteria
+from penmixed.solver.cut import Cut
+from penmixed.solver.point import PointSolver
+from penmixed.solver.prepared import Prepared
+from penmixed.solver.problem import Point, Problem
+from penmixed.solver.whitened import Whitened
+
+# In EBIC, between unpenalised fits. Noise seldom reaches it, and true misses far exceed it.
+FAR_BETTER = 20.0
+_GLANCE, _MAX_ADDED = 4, 10
+# In standard errors of θ; the log-likelihood is then right to half its square.
+_ROUGH = 0.5
+
+
+class Missed(NamedTuple):
+    columns: list[int]
+    gain: float
+
+
+def look_ahead(
+    prepared: Prepared, step: Step, criteria: Criteria, max_selected: int | None
+) -> Missed | None:
+    chosen = step.columns[len(step.columns) - step.n_selected :]
+    # A column that the user has held back with a larger penalty is not missed.
+    factors = prepared.design.penalty_factor
+    wanted = factors <= 1.0
+    if 2 * np.count_nonzero(wanted) < len(wanted):
+        wanted = factors <= np.median(factors[prepared.design.is_penalized])
+    wanted[chosen] = True
+    problem = prepared.unshrunk(wanted)
+    room = criteria.n_candidates if max_selected is None else max_selected
+    if len(chosen) >= min(room, criteria.n_candidates) or not step.converged:
+        return None
+    search = _Forward(problem, criteria, max_selected)
+    theta = problem.space.from_root(step.root)
+    # Most fits have missed nothing, and a few steps at a fixed θ show that at little cost.
+    llf, glance = search.extended(chosen, theta, min(_GLANCE, room - len(chosen)))
+    at_most = criteria.value("ebic", llf, len(chosen), len(chosen)) - search.ebic(glance)
+    if glance.converged and at_most < FAR_BETTER / 2:
+        return None
+    if not (base := search.fit(chosen, theta)).converged:
+        return None
+    if glance.converged and search.ebic(base) - search.ebic(glance) < FAR_BETTER / 4:
+        return None
+    best = search.pruned(search.best_ahead(base), base)
+    gain = search.ebic(base) - search.ebic(best)
+    added = np.setdiff1d(best.columns, chosen).tolist()
+    return Missed(added, gain) if gain > FAR_BETTER else None
+
+
+class _Forward:
+    def __init__(self, problem: Problem, criteria: Criteria, max_selected: int | None) -> None:
+        self._problem, self._criteria, self._max_selected = problem, criteria, max_selected
+        self._solver = PointSolver(problem)
+
+    def fit(self, columns: np.ndarray, theta: Theta) -> Point:
+        self._solver.working.restrict(columns)
+        return self._solver.solve(0.0, theta, closed=True, tolerance=_ROUGH)
+
+    def ebic(self, point: Point) -> float:
+        size = len(point.columns)
+        return self._criteria.value("ebic", point.llf, size, size)
+
+    def extended(self, start: np.ndarray, theta: Theta, count: int) -> tuple[float, Point]:
+        """The log-likelihood of `start` at this θ, and the fit with `count` more columns."""
+        whitened = Whitened(self._problem, Covariance(self._problem.space, theta))
+        remainder, columns = whitened.given(start), start.tolist()
+        llf = whitened.llf(remainder.rss)
+        for _ in range(count):
+            gains = whitened.gains(remainder)
+            if gains.max() > 0 and remainder.rss > 1e-9 * whitened.empty.rss:
+                columns.append(int(gains.argmax()))
+                remainder = whitened.add(remainder, columns[-1])
+        return llf, self.fit(np.array(columns, dtype=np.int64), theta)
+
+    def best_ahead(self, base: Point) -> Point:
+        cut, best, last = Cut(self._problem, self._max_selected), base, base
+        for _ in range(_MAX_ADDED):
+            last = self.extended(last.columns, last.theta, 1)[1]
+            if not last.converged or cut.is_past(last):
+                break
+            best = min(best, last, key=self.ebic)
+            if len(last.columns) - len(best.columns) >= _GLANCE:
+                break
+        return best
+
+    def pruned(self, best: Point, base: Point) -> Point:
+        """Without the added columns that do little, which are probably noise."""
+        for j in np.setdiff1d(best.columns, base.columns):
+            smaller = self.fit(best.columns[best.columns != j], best.theta)
+            if self.ebic(smaller) < self.ebic(best) + FAR_BETTER / 4:
+                best = smaller
+        return best
