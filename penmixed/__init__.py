@@ -6,6 +6,7 @@ from penmixed.models.lmm import PenalizedLMM, lmm
 from penmixed.models.screening import screen_random_effects
 from penmixed.report.summary import Summary
 from penmixed.results.fitted import PenalizedLMMResults
+from penmixed.results.inclusion import Inclusion
 from penmixed.results.screening import Screening
 from penmixed.results.stability import StabilitySelection
 from penmixed.selection.cross_validation import CV
@@ -21,6 +22,7 @@ __all__ = [
     "SCAD",
     "ConvergenceWarning",
     "ElasticNet",
+    "Inclusion",
     "InputError",
     "PenalizedLMM",
     "PenalizedLMMResults",

@@ -27,6 +27,7 @@ from penmixed.errors import InputError, require_choice, suggestion, warn
 from penmixed.formula.scanner import quote
 from penmixed.formula.table import as_frame
 from penmixed.models.lmm import lmm
+from penmixed.selection.settings import Settings
 
 __all__ = ["PenalizedLMMRegressor"]
 
@@ -51,6 +52,10 @@ class PenalizedLMMRegressor(RegressorMixin, BaseEstimator):
     ----------
     lam, penalty, adaptive, criterion, max_selected, n_steps
         As in `PenalizedLMM.fit`.
+    selector : str
+        "path" or "best_subset".
+        With "best_subset", `criterion` and `max_selected` go to `PenalizedLMM.best_subset`.
+        The default criterion is that method's own.
     random_slopes : list of str or int
         Columns of `X` that get a random slope, beside the random intercept.
     covariance : str
@@ -90,9 +95,10 @@ class PenalizedLMMRegressor(RegressorMixin, BaseEstimator):
         lam: float | None = None,
         penalty: Any = "lasso",
         adaptive: bool = False,
-        criterion: Any = "bic",
+        criterion: Any = None,
         max_selected: int | None = None,
         n_steps: int = 100,
+        selector: str = "path",
         random_slopes: Sequence[str | int] = (),
         covariance: str = "unstructured",
         group_column: str | int | None = None,
@@ -104,6 +110,7 @@ class PenalizedLMMRegressor(RegressorMixin, BaseEstimator):
         self.criterion = criterion
         self.max_selected = max_selected
         self.n_steps = n_steps
+        self.selector = selector
         self.random_slopes = random_slopes
         self.covariance = covariance
         self.group_column = group_column
@@ -137,7 +144,12 @@ class PenalizedLMMRegressor(RegressorMixin, BaseEstimator):
             table, weights = table[weights != 0], weights[weights != 0]
         model = lmm(formula, table, weights=weights, standardize=self.standardize)
         options = {name: getattr(self, name) for name in _FIT_OPTIONS}
-        self.results_ = model.fit(**options, progress=False)
+        settings = Settings.checked(**options, selector=self.selector)
+        if self.selector == "best_subset":
+            options = {"criterion": settings.criterion, "max_selected": self.max_selected}
+            self.results_ = model.best_subset(**options, progress=False)
+        else:
+            self.results_ = model.fit(**options, progress=False)
         fixed = self.results_.fixef()
         predictors = [name for name in table if name not in (_GROUP, _RESPONSE)]
         self.coef_ = fixed.reindex(predictors, fill_value=0.0).to_numpy()

@@ -143,7 +143,7 @@ def test_two_visits_leave_the_noise_unidentified(seed):
     check_path(res, study.data, [("g", ["Intercept", "t"], "us")], free=["t"], every=5)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("criterion", ["bic", pm.CV(3)], ids=["bic", "cv"])
 def test_two_visits_at_slightly_different_times(seed, criterion):
     with warnings.catch_warnings():

@@ -1,8 +1,9 @@
-"""A small version of benchmarks/replication.py and benchmarks/selection.py."""
+"""A small version of benchmarks/replication.py."""
 
 import numpy as np
 
-from benchmarks import published, replication, selection
+import penmixed as pm
+from benchmarks import published, replication, studies
 from benchmarks.common import over_seeds
 
 
@@ -21,5 +22,11 @@ def test_the_papers_prediction_error():
 
 
 def test_scad_and_mcp_with_ebic_recover_the_true_set():
-    found = np.mean(over_seeds(lambda seed: selection.recovers("H1", seed), 20, 1), axis=0)
+    def recovers(seed):
+        data, formula, effects = studies.paper("H1", seed)
+        model = pm.lmm(formula, data)
+        fits = [model.fit(), *(model.fit(penalty=p, criterion="ebic") for p in ("scad", "mcp"))]
+        return [{"x2", *res.selected} == set(effects) for res in fits]
+
+    found = np.mean(over_seeds(recovers, 20, 1), axis=0)
     assert min(found[-2:]) >= 0.9 > found[0]

@@ -12,7 +12,7 @@ from penmixed.covariance.space import CovarianceSpace, Theta
 # Stands in for a zero variance. Every quantity that is later divided by its root is
 # proportional to that root, so derivatives on the boundary come out exact.
 _VANISHING_VARIANCE = 1e-60
-_BLOCK_CELLS = 200_000
+_BLOCK_CELLS = 16_000  # temporaries of this size stay in the cache
 
 
 class Solution(NamedTuple):

@@ -111,6 +111,10 @@ class CovarianceSpace:
             wall[parameters] += parameters.start
         return basis, wall, room
 
+    def heights(self, theta: Theta) -> np.ndarray:
+        """By variance, the log of the factor by which H⁻¹ discounts the columns at its level."""
+        return np.log1p(self.reach * theta.values)
+
     def start(self) -> Theta:
         """Every effect about as variable as the noise."""
         return self._from_matrix(np.eye(self.z.shape[1]))

@@ -10,6 +10,7 @@ import pandas as pd
 from penmixed.design.data import Design
 from penmixed.inference.halves import warn_of_failures
 from penmixed.runtime.parallel import Workers
+from penmixed.selection.fitting import fit_design
 from penmixed.selection.settings import Settings
 from penmixed.solver.path import PathTracer
 from penmixed.solver.prepared import Prepared
@@ -34,8 +35,16 @@ def selection_frequencies(
 def _first_to_enter(
     design: Design, settings: Settings, limit: int, half: np.ndarray
 ) -> tuple[np.ndarray, bool]:
-    """The first `limit` columns along the path; within a step, the largest go first."""
-    prepared = Prepared(design.take(np.flatnonzero(half)), settings.penalty)
+    """The first `limit` columns along the path; within a step, the largest go first.
+
+    A subset search gives its choice among the subsets of up to that size.
+    """
+    design = design.take(np.flatnonzero(half))
+    if settings.selector == "best_subset":
+        fit = fit_design(design, settings)
+        step = next(s for s in fit.steps[fit.chosen :: -1] if s.n_selected <= limit)
+        return step.columns[design.is_penalized[step.columns]], step.converged
+    prepared = Prepared(design, settings.penalty)
     tracer, entered = PathTracer(prepared.problem), np.empty(0, dtype=np.int64)
     converged = tracer.null.converged
     for point, _ in islice(tracer.walk(settings.n_steps), 2 * settings.n_steps):

@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from penmixed.design.data import Design
-from penmixed.errors import require_between, require_count
+from penmixed.errors import require_between, require_count, warn
 from penmixed.formula.arrays import as_formula_and_table
 from penmixed.inference.halves import random_halves
+from penmixed.inference.inclusion import Sampling, posterior
 from penmixed.inference.multisplit import multisplit
 from penmixed.inference.stability import default_limit, selection_frequencies
 from penmixed.models.options import ModelOptions, Names, specify
 from penmixed.results.fitted import PenalizedLMMResults, announced
+from penmixed.results.inclusion import Inclusion
 from penmixed.results.specification import Specification
 from penmixed.results.stability import StabilitySelection
 from penmixed.runtime.parallel import Workers
@@ -142,7 +144,7 @@ class PenalizedLMM:
             Fit twice, the second time with weights 1/|β| from the first. The first stage is
             always tuned by `criterion`; `lam` applies to the second.
         criterion : str or CV
-            "bic", "aic", "ebic" or "cv".
+            "bic", "aic", "ebic", "mbic" or "cv".
             What picks the step.
         max_selected : int, optional
             Cut the path beyond this many selected columns. By default, half the residual
@@ -173,12 +175,106 @@ class PenalizedLMM:
             model = self._of(self._spec.restricted_to(fit.steps[0].columns))
         return announced(model, fit)
 
+    def best_subset(
+        self,
+        *,
+        criterion: str | CV = "ebic",
+        max_selected: int | None = None,
+        units: str = "columns",
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> PenalizedLMMResults:
+        """Search for the best set of columns of each size, by unpenalised maximum likelihood.
+
+        The search is deterministic, and a heuristic: it can miss the best set. `path` has a row
+        for each size, and `at(k)` is the best model found with k columns.
+
+        Parameters
+        ----------
+        criterion : str or CV
+            What picks the size, as in `fit`.
+        max_selected : int, optional
+            Search all sizes up to this many columns. By default the search ends as a path of
+            SCAD does, or five sizes past the best one if that is past fifteen.
+        units : str
+            "columns" or "terms".
+            With "terms", all the columns of a term enter together, and a size counts terms.
+        n_jobs : int, optional
+            Parallel workers for cross-validation, as in joblib.
+        progress : bool
+            Show a bar if the work takes long.
+
+        Examples
+        --------
+        >>> model = pm.lmm("y ~ . + (1 | group)", pm.datasets.simulate("H2", seed=0))
+        >>> model.best_subset().selected
+        ['x2', 'x3', 'x4', 'x5']
+        """
+        settings = Settings.checked(
+            criterion=criterion,
+            max_selected=max_selected,
+            selector="best_subset",
+            units=units,
+            workers=Workers(n_jobs, progress),
+        )
+        return announced(self, fit_design(self._design, settings, self._spec.space))
+
+    def inclusion(
+        self,
+        *,
+        level: float = 0.95,
+        n_chains: int = 4,
+        n_draws: int = 4000,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> Inclusion:
+        """Each column's posterior probability of being in the model, and sets of stand-ins.
+
+        Before the data, each model size is 0.8 times as likely as the one below, and all subsets
+        of a size are equally likely. The coefficients are independent and normal, with a typical
+        z-value of 5, 10, ... or 160.
+
+        Parameters
+        ----------
+        level : float
+            Each set holds a column of the model with at least this probability.
+        n_chains, n_draws : int
+            The number of Gibbs samplers, and the draws that each keeps.
+        seed : int
+            Fixes the chains.
+        n_jobs : int, optional
+            Parallel workers, as in joblib.
+        progress : bool
+            Show a bar if the work takes long.
+
+        Examples
+        --------
+        >>> model = pm.lmm("y ~ . + (1 | group)", pm.datasets.simulate("H2", seed=0))
+        >>> model.inclusion(n_draws=500).sets
+        [['x2'], ['x3'], ['x4'], ['x5']]
+        """
+        require_between("level", level, 0, 1)
+        for name, count, least in [
+            ("n_chains", n_chains, 2),
+            ("n_draws", n_draws, 10),
+            ("seed", seed, 0),
+        ]:
+            require_count(name, count, least)
+        sampling = Sampling(n_chains, n_draws, seed, Workers(n_jobs, progress))
+        found = posterior(self._design, self._spec.space, level, sampling)
+        inclusion = Inclusion._of(found, self._design, float(level), self.formula)
+        for message, category in inclusion._concerns():
+            warn(message, category)
+        return inclusion
+
     def multisplit(
         self,
         *,
         n_splits: int = 50,
+        selector: str = "path",
         penalty: str | Penalty = "lasso",
-        criterion: str | CV = "bic",
+        criterion: str | CV | None = None,
         group: str | None = None,
         seed: int = 0,
         n_jobs: int | None = None,
@@ -192,8 +288,11 @@ class PenalizedLMM:
         ----------
         n_splits : int
             The number of random splits.
+        selector : str
+            "path" or "best_subset".
+            Whether the first half selects as `fit` or as `best_subset` does.
         penalty, criterion
-            How the first half selects, as in `fit`.
+            As there, and with the same defaults.
         group : str, optional
             The factor whose levels are split, as in `CV`.
         seed : int
@@ -214,7 +313,7 @@ class PenalizedLMM:
         >>> model.multisplit(n_splits=10).query("pvalue_adj < 0.05").index.tolist()
         ['x2', 'x3', 'x4', 'x5']
         """
-        settings = Settings.checked(penalty=penalty, criterion=criterion)
+        settings = Settings.checked(penalty=penalty, criterion=criterion, selector=selector)
         require_count("n_splits", n_splits, 1)
         halves = random_halves(self._design, group, n_splits, seed)
         return multisplit(self._design, settings, halves, Workers(n_jobs, progress))
@@ -225,6 +324,7 @@ class PenalizedLMM:
         n_subsamples: int = 100,
         threshold: float = 0.75,
         max_selected: int | None = None,
+        selector: str = "path",
         penalty: str | Penalty = "lasso",
         group: str | None = None,
         seed: int = 0,
@@ -242,6 +342,9 @@ class PenalizedLMM:
         max_selected : int, optional
             How many columns each half may select. By default, as many as keep the expected
             number of false selections at one or less.
+        selector : str
+            "path" or "best_subset".
+            With "best_subset", each half selects the subset that EBIC picks.
         penalty
             As in `fit`.
         group : str, optional
@@ -260,7 +363,7 @@ class PenalizedLMM:
         ['x2', 'x3', 'x4', 'x5']
         """
         design, workers = self._design, Workers(n_jobs, progress)
-        settings = Settings.checked(penalty=penalty, max_selected=max_selected)
+        settings = Settings.checked(penalty=penalty, max_selected=max_selected, selector=selector)
         require_count("n_subsamples", n_subsamples, 1)
         if threshold != 1:
             require_between("threshold", threshold, 0.5, 1)

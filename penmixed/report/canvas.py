@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
@@ -43,3 +45,13 @@ def panel(ax: "Axes | None", width: float = 6.4, height: float = 4.2) -> "tuple[
     while figure.figure is not figure:  # a subfigure
         figure = figure.figure
     return figure, ax
+
+
+def spread_apart(heights: np.ndarray, gap: float = 0.055) -> np.ndarray:
+    """Positions in [0, 1] near `heights`, a line of text apart."""
+    order, gap = heights.argsort(), min(gap, 1 / max(len(heights), 1))
+    offsets = gap * np.arange(len(heights))
+    slack = heights[order] - offsets
+    pushed_up, pushed_down = np.maximum.accumulate(slack), np.minimum.accumulate(slack[::-1])[::-1]
+    placed = np.clip((pushed_up + pushed_down) / 2, 0.01, 0.99 - offsets.max(initial=0)) + offsets
+    return placed[order.argsort()]

@@ -10,7 +10,11 @@ from penmixed.report.summary import Section, Summary, numbers, one_line
 
 def summarize_fit(fit: FitRecord) -> Summary:
     title = "linear mixed model" if fit.factors else "linear model"
-    title = title.capitalize() if "se" in fit.fixed else f"Penalised {title}"
+    title = (
+        title.capitalize()
+        if fit.choice.kind not in ("path", "given") or "se" in fit.fixed
+        else f"Penalised {title}"
+    )
     return Summary(title, _facts(fit), [_variances(fit), _fixed_effects(fit)], fit.notes)
 
 
@@ -31,6 +35,8 @@ def _facts(fit: FitRecord) -> dict[str, str]:
     if choice.kind in ("unpenalized", "refit"):
         facts["Method"] = "REML" if fit.reml else "maximum likelihood"
         facts["Method"] += ", refit of the selected model" if choice.kind == "refit" else ""
+    elif choice.kind == "subset":
+        facts["Method"] = f"best subset, {_how_chosen(choice)}"
     else:
         facts["Penalty"], facts["λ"] = choice.penalty, f"{choice.lam:.4g}, {_how_chosen(choice)}"
     facts["Log-likelihood"] = f"{fit.llf:.2f}" + (" (restricted)" if fit.reml else "")
@@ -55,7 +61,9 @@ def _how_chosen(choice: Choice) -> str:
         return "as given"
     if choice.step != choice.chosen:
         return f"at step {choice.step} ({choice.criterion} chose step {choice.chosen})"
-    among = counted(choice.n_steps, "given value" if choice.kind == "given" else "step")
+    among = counted(
+        choice.n_steps, {"given": "given value", "subset": "size"}.get(choice.kind, "step")
+    )
     return f"chosen by {choice.criterion} among {among}"
 
 
@@ -103,7 +111,8 @@ def _fixed_effects(fit: FitRecord) -> Section:
         heading, alignment = "Fixed effects", "lrrrrrr"
         header = ["", "Estimate", "Std. err.", "z", "P>|z|", "2.5%", "97.5%"]
     else:
-        cells.append(["" if penalized else "unpenalised" for penalized in values["penalized"]])
+        free = "always in" if fit.choice.kind == "subset" else "unpenalised"
+        cells.append(["" if penalized else free for penalized in values["penalized"]])
         count = f"{values['penalized'].sum()} of {fit.n_candidates} selected"
         heading, header, alignment = f"Fixed effects: {count}", ["", "Estimate", ""], "lrl"
     rows = [list(row) for row in zip(*cells, strict=True)]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from penmixed.errors import InputError, require_count, suggestion
-from penmixed.report.canvas import ACCENT, MAIN, MUTED, literal, new_figure, panel
+from penmixed.report.canvas import ACCENT, MAIN, MUTED, literal, new_figure, panel, spread_apart
 from penmixed.report.records import EffectsRecord, PathRecord
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ _MAX_DRAWN = 2_000
 _AXIS_LABELS = {
     "mu": "μ = λσ²",
     "step": "step (μ = λσ² turns back along this path)",
+    "terms": "selected terms",
     "n_selected": "selected columns",
 }
 
@@ -32,7 +33,7 @@ def _plain_log_ticks(axis: "Axis", ratio: float) -> None:
 
 def _path_axis(record: PathRecord, ax: "Axes") -> pd.DataFrame:
     """Models grow to the right, sizes along the top. Returns the path in that order, with `x`."""
-    path = record.table.assign(x=record.table.reset_index()[record.axis].to_numpy())
+    path = record.table.assign(x=record.table.get(record.axis, record.table.index))
     path = path.sort_values("x", ascending=record.axis != "mu", kind="stable")
     where = x = path["x"].to_numpy()
     if record.axis == "mu":
@@ -71,7 +72,8 @@ def criterion_path(record: PathRecord, ax: "Axes | None") -> "Figure":
         ax.plot(failed["x"], failed[name], "x", color="black", label="not converged")
     here = path.loc[record.step]
     role = "chosen" if record.step == record.chosen else f"step {record.step}"
-    label = f"{role}: λ = {here['lam']:.4g}, {here['n_selected']} selected"
+    penalty = f"λ = {here['lam']:.4g}, " if record.axis in ("mu", "step") else ""
+    label = f"{role}: {penalty}{here['n_selected']} selected"
     ax.plot(here["x"], here[name], "o", color=ACCENT, markersize=8, label=label)
     ax.set_ylabel("cross-validated mean squared error" if name == "cv" else name.upper())
     ax.legend(framealpha=0.95)
@@ -95,7 +97,7 @@ def coefficient_path(
     marker = "o" if len(path) < 10 else ""
     lines = [ax.plot(path["x"], values[:, j], linewidth=1.6, marker=marker)[0] for j in main]
     low, high = ax.get_ylim()
-    heights = _spread_apart((values[-1, main] - low) / (high - low))
+    heights = spread_apart((values[-1, main] - low) / (high - low))
     for j, line, height in zip(main, lines, heights, strict=True):
         ax.annotate(
             literal(names[j]),
@@ -114,16 +116,6 @@ def coefficient_path(
         )
     ax.set_ylabel("coefficient × standard deviation of its column")
     return figure
-
-
-def _spread_apart(heights: np.ndarray) -> np.ndarray:
-    """Positions in [0, 1] near `heights`, a line of text apart."""
-    order, gap = heights.argsort(), min(0.055, 1 / max(len(heights), 1))
-    offsets = gap * np.arange(len(heights))
-    slack = heights[order] - offsets
-    pushed_up, pushed_down = np.maximum.accumulate(slack), np.minimum.accumulate(slack[::-1])[::-1]
-    placed = np.clip((pushed_up + pushed_down) / 2, 0.01, 0.99 - offsets.max(initial=0)) + offsets
-    return placed[order.argsort()]
 
 
 def caterpillars(

@@ -57,7 +57,7 @@ class PathRecord(NamedTuple):
     criterion: str
     step: int
     chosen: int
-    axis: str  # the column, or the index, that orders the steps
+    axis: str  # what orders the steps: "mu", "n_selected", or their number as "step" or "terms"
 
 
 class EffectsRecord(NamedTuple):

@@ -19,7 +19,7 @@ def concerns(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]]]:
             f"The path missed a far better model: adding {listing(names, 10)} to the chosen "
             f"columns lowers the EBIC of their unpenalised fit by {fit.missed.gain:.0f}. A penalty "
             "can hide columns that vary only between groups, or that are correlated with others. "
-            "Name them in `unpenalized`, and fit again."
+            "Use best_subset(), or name them in `unpenalized` and fit again."
         )
     return _of_the_path(spec.design, fit) + [(text, PenmixedWarning) for text in texts]
 
@@ -54,7 +54,7 @@ def _of_the_path(design: Design, fit: Fit) -> list[tuple[str, type[Warning]]]:
         text = "The fit did not converge at every step of every cross-validation fold."
         found.append((text, ConvergenceWarning))
     if fit.ending == "falling":
-        stricter = "a smaller one" if fit.criterion == "ebic" else 'criterion="ebic"'
+        stricter = "a smaller one" if fit.criterion in ("ebic", "mbic") else 'criterion="ebic"'
         text = (
             f"{fit.criterion.upper()} was still falling where the path was cut, at "
             f"{counted(fit.steps[-1].n_selected, 'selected column')}. Either the model is dense, "
@@ -72,6 +72,8 @@ def notes(spec: Specification, fit: Fit, position: int) -> list[str]:
     step, found = fit.steps[position], []
     if fit.kind == "refit":
         found.append("Standard errors and p-values ignore the selection, so they are optimistic.")
+    if fit.kind == "subset":
+        found.append("The columns were searched for, so their effects tend to be too large.")
     found += [text for text, _ in concerns(spec, fit)]
     if fit.first_stage is not None and not fit.first_stage.steps[fit.first_stage.chosen].n_selected:
         found.append("The first stage selected nothing, so there was nothing to reweight.")

@@ -275,7 +275,7 @@ class PenalizedLMMResults:
 
     @property
     def _has_inference(self) -> bool:
-        return self.lam == 0 and self._fit.kind != "path"
+        return self.lam == 0 and self._fit.kind not in ("path", "subset")
 
     @cached_property
     def _wald_covariance(self) -> np.ndarray:
@@ -285,7 +285,8 @@ class PenalizedLMMResults:
         """The covariance of the fixed effects of an unpenalised fit."""
         if not self._has_inference:
             raise _NoInference(
-                "Shrunken coefficients have no standard errors or p-values. Use debias() for "
+                f"{'Searched-for' if self._fit.kind == 'subset' else 'Shrunken'} coefficients "
+                "have no standard errors or p-values. Use debias() for "
                 "inference that allows for the selection, or refit() for one that ignores it."
             )
         names = [self._design.names[j] for j in self._step.columns]

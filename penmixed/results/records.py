@@ -69,7 +69,10 @@ def _levels(design: Design, step: Step) -> list[LevelRecord]:
 
 def path_record(table: pd.DataFrame, fit: Fit, position: int) -> PathRecord:
     turns_back = fit.kind == "path" and not table["mu"].is_monotonic_decreasing
-    return PathRecord(table, fit.criterion, position, fit.chosen, "step" if turns_back else "mu")
+    axis = "step" if turns_back else "mu"
+    if fit.kind == "subset":
+        axis = "n_selected" if table["n_selected"].tolist() == table.index.tolist() else "terms"
+    return PathRecord(table, fit.criterion, position, fit.chosen, axis)
 
 
 def standardized_path(design: Design, fit: Fit) -> pd.DataFrame:

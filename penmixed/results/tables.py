@@ -75,7 +75,7 @@ def fixed_plus_random(
 
 
 def criterion_names(fit: Fit) -> list[str]:
-    return ["aic", "bic"] + ["ebic"] * (fit.criterion == "ebic")
+    return ["aic", "bic"] + [fit.criterion] * (fit.criterion in ("ebic", "mbic"))
 
 
 def path(fit: Fit, criteria: Criteria) -> pd.DataFrame:

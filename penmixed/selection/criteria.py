@@ -8,7 +8,7 @@ from penmixed.covariance.structures import make_structure
 from penmixed.design.data import Design
 from penmixed.design.step import Step
 
-CRITERIA = ("bic", "aic", "ebic", "cv")
+CRITERIA = ("bic", "aic", "ebic", "mbic", "cv")
 
 
 class Criteria:
@@ -28,6 +28,8 @@ class Criteria:
         if name == "ebic":
             p, k = self.n_candidates, n_selected
             value += 2 * (math.lgamma(p + 1) - math.lgamma(k + 1) - math.lgamma(p - k + 1))
+        if name == "mbic":
+            value += 2 * n_selected * math.log(max(self.n_candidates, 1))
         return value
 
 

@@ -1,5 +1,6 @@
 """Cross-validation along a path."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import NamedTuple
@@ -14,9 +15,8 @@ from penmixed.errors import InputError, require_choice, require_count
 from penmixed.runtime.parallel import Workers
 from penmixed.selection.criteria import first_minimum
 from penmixed.selection.units import resampling_units, shuffled
-from penmixed.solver.path import PathTracer
-from penmixed.solver.penalties import Penalty
-from penmixed.solver.prepared import Prepared
+
+FoldFitter = Callable[[Design, CovarianceSpace], list[Step]]
 
 
 @dataclass(frozen=True)
@@ -70,31 +70,6 @@ class Scores(NamedTuple):
     converged: bool
 
 
-class Stage(NamedTuple):
-    """The steps of the full data's path, in the terms in which a fold finds its own."""
-
-    mus: np.ndarray
-    norms: np.ndarray
-    bridged: bool
-    noise_held: bool
-    n_steps: int
-
-    @classmethod
-    def of(
-        cls, design: Design, steps: list[Step], bridged: bool, held: bool, n_steps: int
-    ) -> "Stage":
-        mus, norms = [step.mu for step in steps], [_norm(design, step) for step in steps]
-        return cls(np.array(mus), np.array(norms), bridged, held, n_steps)
-
-
-def _norm(design: Design, step: Step) -> float:
-    """The ℓ1 norm of the standardised penalised coefficients."""
-    columns = step.columns
-    return float(
-        np.abs(step.coef) @ (design.spread[columns] * (design.penalty_factor[columns] > 0))
-    )
-
-
 def assign_folds(design: Design, cv: CV) -> tuple[np.ndarray, str]:
     units, noun = resampling_units(design, cv.group)
     rng = np.random.default_rng(cv.seed)
@@ -114,12 +89,12 @@ def assign_folds(design: Design, cv: CV) -> tuple[np.ndarray, str]:
 
 
 def cross_validate(
-    design: Design, penalty: Penalty, stages: list[Stage], cv: CV, workers: Workers
+    design: Design, steps_of: FoldFitter, sparsity: np.ndarray, cv: CV, workers: Workers
 ) -> Scores:
-    """Score the steps of the last stage; an earlier stage ends at its chosen step."""
+    """`sparsity` ranks the steps for the one-SE rule."""
     folds, description = assign_folds(design, cv)
     outcomes = workers.run(
-        partial(_fold_errors, design, penalty, stages),
+        partial(_fold_errors, design, steps_of),
         [folds == fold for fold in range(folds.max() + 1)],
         "Cross-validation",
     )
@@ -128,26 +103,17 @@ def cross_validate(
     se = np.sqrt(np.average((errors - mean) ** 2, axis=0, weights=sizes) / (len(sizes) - 1))
     chosen = first_minimum(mean, 1e-9 * mean.min())
     if cv.one_se:
-        sparsity = -stages[-1].norms if stages[-1].bridged else stages[-1].mus
         chosen = int(np.argmax(np.where(mean <= mean[chosen] + se[chosen], sparsity, -np.inf)))
     return Scores(mean, se, chosen, description, all(converged for _, converged in outcomes))
 
 
 def _fold_errors(
-    design: Design, penalty: Penalty, stages: list[Stage], held_out: np.ndarray
+    design: Design, steps_of: FoldFitter, held_out: np.ndarray
 ) -> tuple[np.ndarray, bool]:
     kept, test = np.flatnonzero(~held_out), np.flatnonzero(held_out)
     train = design.take(kept)
-    # μ weighs the penalty against a sum over rows, so it shrinks with their number.
-    share = train.weights.sum() / design.weights.sum()
     space = CovarianceSpace(train.factors, train.weights)
-    prepared = Prepared(
-        train, penalty, space=space.holding_noise() if stages[0].noise_held else space
-    )
-    steps = _steps_at(prepared, stages[0], share)
-    for stage in stages[1:]:
-        prepared = prepared.adapted(steps[-1])
-        steps = _steps_at(prepared, stage, share)
+    steps = steps_of(train, space)
 
     levels = []
     for whole, part in zip(design.factors, train.factors, strict=True):
@@ -159,34 +125,9 @@ def _fold_errors(
         residual = design.y - design.linear_predictor(step.columns, step.coef)
         error = residual[test]
         if any((known >= 0).any() for known in levels):
-            covariance = Covariance.from_root(prepared.problem.space, step.root)
+            covariance = Covariance.from_root(space, step.root)
             by_factor = covariance.random_effects(covariance.solve(residual[kept]))
             for effects, known, factor in zip(by_factor, levels, design.factors, strict=True):
                 error -= contribution(effects, known, factor.values[test])
         errors[k] = np.average(error**2, weights=design.weights[test])
     return errors, all(step.converged for step in steps)
-
-
-def _steps_at(prepared: Prepared, stage: Stage, share: float) -> list[Step]:
-    """At the same μ, unless either path turns back in μ."""
-    if stage.bridged:
-        return _steps_by_norm(prepared, stage)
-    order, tracer = np.argsort(-stage.mus, kind="stable"), PathTracer(prepared.problem)
-    bridge, points = tracer.bridge(stage.n_steps), [tracer.null]
-    for point in tracer.follow((share * stage.mus[order]).tolist()):
-        jumps = bridge.is_needed(points[-1], point) and tracer.cut.nears_groups(point.columns)
-        if jumps:
-            return _steps_by_norm(prepared, stage)
-        points.append(point)
-    return [prepared.step(points[k + 1]) for k in order.argsort()]
-
-
-def _steps_by_norm(prepared: Prepared, stage: Stage) -> list[Step]:
-    tracer = PathTracer(prepared.problem)
-    steps, norms = [prepared.step(tracer.null)], [0.0]
-    for point, _ in tracer.walk(stage.n_steps):
-        if point.collapsed or norms[-1] >= stage.norms.max() or point.mu < stage.mus.min() / 10:
-            break
-        steps.append(prepared.step(point))
-        norms.append(max(_norm(prepared.design, steps[-1]), norms[-1]))
-    return [steps[k] for k in np.abs(np.subtract.outer(stage.norms, norms)).argmin(axis=1)]

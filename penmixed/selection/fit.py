@@ -9,7 +9,7 @@ from penmixed.selection.lookahead import Missed
 
 @dataclass(frozen=True)
 class Fit:
-    kind: str  # "path", "given" (values of λ), "unpenalized" or "refit"
+    kind: str  # "path", "given" (values of λ), "subset", "unpenalized" or "refit"
     steps: list[Step]
     chosen: int = 0
     penalty: str = "none"

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,12 +12,14 @@ from penmixed.errors import InputError
 from penmixed.runtime.parallel import is_small, single_blas_thread
 from penmixed.runtime.progress import Progress
 from penmixed.selection.criteria import Criteria, first_minimum
-from penmixed.selection.cross_validation import CV, Stage, cross_validate
+from penmixed.selection.cross_validation import CV, cross_validate
 from penmixed.selection.fit import Fit
+from penmixed.selection.fold_paths import Stage, fold_steps
 from penmixed.selection.lookahead import look_ahead
 from penmixed.selection.settings import Settings
+from penmixed.selection.subset_fitting import fit_subsets
 from penmixed.solver.crossing import point_at
-from penmixed.solver.path import Path, PathTracer
+from penmixed.solver.path import PathTracer
 from penmixed.solver.prepared import Prepared
 from penmixed.solver.problem import Point
 from penmixed.solver.unpenalized import unpenalized_step
@@ -32,6 +35,8 @@ def fit_design(design: Design, settings: Settings, space: CovarianceSpace | None
     with single_blas_thread(small):
         if settings.unpenalized or (settings.lams is None and not design.is_penalized.any()):
             return _fit_unpenalized(design, space, settings.reml)
+        if settings.selector == "best_subset":
+            return fit_subsets(design, settings, space)
         prepared, criteria = Prepared(design, settings.penalty, space=space), Criteria(design)
         fit = _fit_penalized(prepared, settings, criteria)
         if not settings.look_ahead or fit.kind != "path" or fit.ending == "exact":
@@ -40,13 +45,6 @@ def fit_design(design: Design, settings: Settings, space: CovarianceSpace | None
             prepared = Prepared(design, settings.penalty, space=space.holding_noise())
         missed = look_ahead(prepared, fit.steps[fit.chosen], criteria, settings.max_selected)
         return replace(fit, missed=missed)
-
-
-def _noise_slid(space: CovarianceSpace, path: Path) -> bool:
-    """With no more rows than random effects, σ² may head for zero, and μ = λσ² with it."""
-    if all(point.converged for point in path.points) or space.ridges.exist:
-        return False
-    return space.rank_bound() >= len(space.z)
 
 
 def _fit_penalized(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fit:
@@ -88,6 +86,9 @@ def _fit_stage(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fi
         return criteria.value(name, point.llf, n_free + len(point.columns), len(point.columns))
 
     tracer = PathTracer(prepared.problem, settings.max_selected)
+    # With no more rows than random effects, σ² may head for zero, and μ = λσ² with it.
+    space = prepared.problem.space
+    may_slide = lams is None and not space.ridges.exist and space.rank_bound() >= len(space.z)
     with Progress("Path", settings.n_steps, settings.workers.progress) as progress:
         path = tracer.trace(
             settings.n_steps,
@@ -95,8 +96,9 @@ def _fit_stage(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fi
             None if name == "cv" else score,
             progress,
             down_to_lam=None if lams is None else lams[lams > 0].min(initial=math.inf),
+            until_failure=may_slide,
         )
-    if lams is None and _noise_slid(space := prepared.problem.space, path):
+    if may_slide and not all(point.converged for point in path.points):
         held = Prepared(prepared.design, prepared.penalty, space=space.holding_noise())
         return _fit_stage(held, settings, criteria)
     if lams is None:
@@ -141,7 +143,9 @@ def _with_cv(fit: Fit, design: Design, settings: Settings) -> Fit:
     if first := fit.first_stage:
         steps = first.steps[: first.chosen + 1]
         stages.insert(0, Stage.of(design, steps, first.bridged, fit.noise_held, settings.n_steps))
-    scores = cross_validate(design, settings.penalty, stages, settings.criterion, settings.workers)
+    steps_of = partial(fold_steps, settings.penalty, stages, design.weights.sum())
+    sparsity = -stages[-1].norms if fit.bridged else stages[-1].mus
+    scores = cross_validate(design, steps_of, sparsity, settings.criterion, settings.workers)
     falling = fit.ending == "cut" and 0 < scores.chosen == len(fit.steps) - 1
     return replace(
         fit, cv=scores, chosen=scores.chosen, ending="falling" if falling else fit.ending

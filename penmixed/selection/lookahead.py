@@ -4,15 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from penmixed.covariance.marginal import Covariance
 from penmixed.covariance.space import Theta
 from penmixed.design.step import Step
 from penmixed.selection.criteria import Criteria
 from penmixed.solver.cut import Cut
-from penmixed.solver.point import PointSolver
 from penmixed.solver.prepared import Prepared
 from penmixed.solver.problem import Point, Problem
-from penmixed.solver.whitened import Whitened
+from penmixed.solver.subset_fits import SubsetFitter
 
 # In EBIC, between unpenalised fits. Noise seldom reaches it, and true misses far exceed it.
 FAR_BETTER = 20.0
@@ -45,11 +43,14 @@ def look_ahead(
     # Most fits have missed nothing, and a few steps at a fixed θ show that at little cost.
     llf, glance = search.extended(chosen, theta, min(_GLANCE, room - len(chosen)))
     at_most = criteria.value("ebic", llf, len(chosen), len(chosen)) - search.ebic(glance)
-    if glance.converged and at_most < FAR_BETTER / 2:
+    # Columns at a factor's level gain more with each that enters, so a falling variance counts too.
+    fall = problem.space.heights(theta) - problem.space.heights(glance.theta)
+    promising = fall.max(initial=0) > 0.5 or not glance.converged
+    if at_most < 0.75 * FAR_BETTER and not promising:
         return None
     if not (base := search.fit(chosen, theta)).converged:
         return None
-    if glance.converged and search.ebic(base) - search.ebic(glance) < FAR_BETTER / 4:
+    if search.ebic(base) - search.ebic(glance) < 0.75 * FAR_BETTER and not promising:
         return None
     best = search.pruned(search.best_ahead(base), base)
     gain = search.ebic(base) - search.ebic(best)
@@ -60,11 +61,10 @@ def look_ahead(
 class _Forward:
     def __init__(self, problem: Problem, criteria: Criteria, max_selected: int | None) -> None:
         self._problem, self._criteria, self._max_selected = problem, criteria, max_selected
-        self._solver = PointSolver(problem)
+        self._fitter = SubsetFitter(problem)
 
     def fit(self, columns: np.ndarray, theta: Theta) -> Point:
-        self._solver.working.restrict(columns)
-        return self._solver.solve(0.0, theta, closed=True, tolerance=_ROUGH)
+        return self._fitter.fit(columns, theta, _ROUGH)
 
     def ebic(self, point: Point) -> float:
         size = len(point.columns)
@@ -72,14 +72,13 @@ class _Forward:
 
     def extended(self, start: np.ndarray, theta: Theta, count: int) -> tuple[float, Point]:
         """The log-likelihood of `start` at this θ, and the fit with `count` more columns."""
-        whitened = Whitened(self._problem, Covariance(self._problem.space, theta))
-        remainder, columns = whitened.given(start), start.tolist()
-        llf = whitened.llf(remainder.rss)
-        for _ in range(count):
-            gains = whitened.gains(remainder)
-            if gains.max() > 0 and remainder.rss > 1e-9 * whitened.empty.rss:
+        whitened, columns, llf = self._fitter.whitened(theta), start.tolist(), -np.inf
+        for k in range(count):
+            if (remainder := whitened.given(columns)) is None:
+                break
+            llf, gains = llf if k else whitened.llf(remainder.rss), whitened.gains(remainder)
+            if gains.max() > 0 and remainder.rss > 1e-9 * whitened.total:
                 columns.append(int(gains.argmax()))
-                remainder = whitened.add(remainder, columns[-1])
         return llf, self.fit(np.array(columns, dtype=np.int64), theta)
 
     def best_ahead(self, base: Point) -> Point:

@@ -1,6 +1,6 @@
 """The options of a fit, checked."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from penmixed.errors import InputError, require_choice, require_count
 from penmixed.runtime.parallel import Workers
 from penmixed.selection.criteria import CRITERIA
 from penmixed.selection.cross_validation import CV
-from penmixed.solver.penalties import Lasso, Penalty, as_penalty
+from penmixed.solver.penalties import GroupLasso, Lasso, Penalty, as_penalty
 
 
 @dataclass(frozen=True)
@@ -21,17 +21,31 @@ class Settings:
     max_selected: int | None = None
     n_steps: int = 100
     reml: bool = False
+    selector: str = "path"
+    units: str = "columns"
     look_ahead: bool = False
     workers: Workers = field(default_factory=Workers)
 
     @classmethod
     def checked(
-        cls, lam: Any = None, penalty: Any = "lasso", criterion: Any = "bic", **others: Any
+        cls, lam: Any = None, penalty: Any = "lasso", criterion: Any = None, **others: Any
     ) -> "Settings":
+        if criterion is None:
+            criterion = "ebic" if others.get("selector") == "best_subset" else "bic"
         if not isinstance(criterion, CV):
             require_choice("criterion", criterion, CRITERIA)
         criterion = CV() if criterion == "cv" else criterion
         settings = cls(_checked_lams(lam), as_penalty(penalty), criterion, **others)
+        require_choice("selector", settings.selector, ["path", "best_subset"])
+        require_choice("units", settings.units, ["columns", "terms"])
+        if settings.selector == "best_subset":
+            if settings.penalty == GroupLasso():
+                settings = replace(settings, units="terms")
+            elif settings.penalty != Lasso() or settings.adaptive or settings.lams is not None:
+                raise InputError(
+                    'selector="best_subset" has no penalty. Leave out `penalty`, `lam` and '
+                    '`adaptive`; only penalty="group" applies, and selects whole terms.'
+                )
         require_count("n_steps", settings.n_steps, 2)
         if settings.max_selected is not None:
             require_count("max_selected", settings.max_selected, 0)

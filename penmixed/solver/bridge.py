@@ -30,8 +30,7 @@ class Bridge:
         self._solver: PointSolver | None = None
 
     def _heights(self, point: Point) -> np.ndarray:
-        """By variance, the log of the factor by which H⁻¹ discounts the columns at its level."""
-        return np.log1p(self._reach * point.theta.values)
+        return self._problem.space.heights(point.theta)
 
     def is_needed(self, start: Point, end: Point) -> bool:
         if end.collapsed or len(end.columns) == len(start.columns) or not len(self._reach):

@@ -15,7 +15,9 @@ _UNKNOWN, _WITHIN = -1, 2
 
 
 class Cut:
-    def __init__(self, problem: Problem, max_selected: int | None = None) -> None:
+    def __init__(
+        self, problem: Problem, max_selected: int | None = None, *, unshrunk: bool = False
+    ) -> None:
         self.max_selected = max_selected
         candidates = np.flatnonzero(np.isfinite(problem.operator.weights))
         n, n_free = len(problem.response), len(problem.free)
@@ -23,7 +25,7 @@ class Cut:
         self._can_interpolate = spare < max(2, n / 20)
         self._n_fixed_only = max(n_free - problem.space.z.shape[1], 0)
         # Unshrunk, the best of p columns of noise absorbs about log p times its share of the fit.
-        concave = problem.operator.is_concave
+        concave = unshrunk or problem.operator.is_concave
         self._df_per_column = max(math.log(1 + len(candidates)), 2) if concave else 2
         self._levels = [
             _LevelCount(strata, problem, candidates, self._df_per_column)

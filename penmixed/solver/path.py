@@ -123,7 +123,9 @@ class PathTracer:
         n_steps: int,
         criterion: Callable[[Point], float] | None,
         progress: Progress,
+        *,
         down_to_lam: float | None = None,
+        until_failure: bool = False,
     ) -> Path:
         """Given a criterion, and no `max_selected`, the path also ends once that is hopeless.
 
@@ -142,6 +144,8 @@ class PathTracer:
                 return ended("cut", point)
             points.append(point)
             progress.advance()
+            if until_failure and not point.converged:
+                return ended("cut")
             if not on_grid or (down_to_lam is not None and point.lam > down_to_lam):
                 continue
             if len(points) - len(bridged) >= n_steps:

@@ -1,21 +1,26 @@
 """Least squares in the inner product of a fixed H⁻¹: what any further column would explain."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from penmixed.covariance.marginal import Covariance
 from penmixed.solver.problem import Problem
 
 # A column with less than this share of its square left adds nothing that doubles can resolve.
 ALIASED = 1e-9
+_CACHED_CELLS = 4_000_000
 
 
 class Remainder(NamedTuple):
-    """All columns and the response, after projecting off some of the columns."""
+    """All columns and the response, after projecting off the members of a subset."""
 
-    loadings: np.ndarray  # one row for each projected column: all columns on an orthonormal basis
+    root: np.ndarray  # R, with RᵀR the inverse of the members' Gram matrix
+    loadings: np.ndarray  # members × columns: every column on an orthonormal basis of them
+    explained: np.ndarray  # the response on that basis
     squares: np.ndarray
     products: np.ndarray  # with the response
     rss: float
@@ -24,44 +29,56 @@ class Remainder(NamedTuple):
 class Whitened:
     """The unpenalised columns are projected off once. Rows of the Gram matrix are kept."""
 
-    def __init__(self, problem: Problem, covariance: Covariance) -> None:
-        self._columns, self._covariance = problem.columns, covariance
-        head = np.vstack([problem.free, problem.response])
+    def __init__(self, problem: Problem, covariance: Covariance, response: np.ndarray) -> None:
+        self._columns, self.covariance = problem.columns, covariance
+        head = np.vstack([problem.free, response])
         solved = np.array([covariance.solve(column).solved for column in head])
         root = np.linalg.cholesky(solved @ head.T)
         loadings = np.linalg.solve(root, solved) @ problem.columns.T
-        self._free = loadings[:-1]
-        squares = covariance.squares(problem.columns)
-        self.floor = np.where(np.isfinite(problem.operator.weights), ALIASED * squares, np.inf)
-        squares -= np.einsum("ij,ij->j", self._free, self._free)
-        size = float(root[-1, -1])
-        self.empty = Remainder(loadings[:0], squares, loadings[-1] * size, size**2)
+        self._free, size = loadings[:-1], float(root[-1, -1])
+        self.logdet_free = 2 * float(np.log(root.diagonal()[:-1]).sum())
+        self.squares = covariance.squares(problem.columns)
+        usable = np.isfinite(problem.operator.weights) & (self.squares > 0)
+        self.floor = np.where(usable, ALIASED * self.squares, np.inf)
+        self.squares -= np.einsum("ij,ij->j", self._free, self._free)
+        self.products, self.total = loadings[-1] * size, size**2
         self._rows: dict[int, np.ndarray] = {}
 
-    def row(self, j: int) -> np.ndarray:
-        if j not in self._rows:
-            solved = self._covariance.solve(self._columns[j]).solved
-            self._rows[j] = self._columns.dot(solved) - self._free[:, j].dot(self._free)
-        return self._rows[j]
+    def rows(self, members: Sequence[int]) -> np.ndarray:
+        """Their rows of the Gram matrix."""
+        rows = np.empty((len(members), len(self.squares)))
+        for k, j in enumerate(members):
+            row = self._rows.pop(j, None)
+            if row is None:
+                solved = self.covariance.solve(self._columns[j]).solved
+                row = self._columns.dot(solved) - self._free[:, j].dot(self._free)
+                if len(self._rows) > max(_CACHED_CELLS // len(row), 2 * len(members)):
+                    del self._rows[next(iter(self._rows))]
+            rows[k] = self._rows[j] = row
+        return rows
 
-    def add(self, before: Remainder, j: int) -> Remainder:
-        if not before.squares[j] > self.floor[j]:
-            return before
-        size = np.sqrt(before.squares[j])
-        loading = (self.row(j) - before.loadings[:, j].dot(before.loadings)) / size
-        explained = float(before.products[j] / size)
-        return Remainder(
-            np.vstack([before.loadings, loading]),
-            before.squares - loading**2,
-            before.products - explained * loading,
-            max(before.rss - explained**2, 0.0),
-        )
+    def gram(self, columns: Sequence[int]) -> np.ndarray:
+        """Among these columns alone."""
+        index = list(columns)
+        block, free = self._columns[index], self._free[:, index]
+        solved = np.array([self.covariance.solve(column).solved for column in block])
+        return solved.reshape(block.shape) @ block.T - free.T @ free
 
-    def given(self, columns: np.ndarray) -> Remainder:
-        remainder = self.empty
-        for j in columns.tolist():
-            remainder = self.add(remainder, j)
-        return remainder
+    def given(self, members: Sequence[int]) -> Remainder | None:
+        """None if the members are aliased."""
+        rows, index = self.rows(members), list(members)
+        gram = root = rows[:, index]
+        if index:
+            factor, failed = lapack.dpotrf(gram, lower=1)
+            if failed or not (factor.diagonal() ** 2 > self.floor[index]).all():
+                return None
+            root = lapack.dtrtri(factor, lower=1)[0]
+        loadings, explained = root.dot(rows), root.dot(self.products[index])
+        squares = self.squares - np.einsum("ij,ij->j", loadings, loadings)
+        squares[index] = 0.0
+        products = self.products - explained.dot(loadings)
+        rss = max(self.total - float(explained.dot(explained)), 1e-15 * self.total)
+        return Remainder(root, loadings, explained, squares, products, rss)
 
     def gains(self, remainder: Remainder) -> np.ndarray:
         """By how much each column would lower the residual sum of squares."""
@@ -70,5 +87,4 @@ class Whitened:
 
     def llf(self, rss: float) -> float:
         n = self._columns.shape[1]
-        scale = max(rss, 1e-300) / n
-        return -0.5 * (n * (math.log(2 * math.pi * scale) + 1) + self._covariance.logdet)
+        return -0.5 * (n * (math.log(2 * math.pi * rss / n) + 1) + self.covariance.logdet)

@@ -73,6 +73,9 @@ _SCHEMA_2 = _extended(
     {
         "Fit": _keys("bridged noise_held", missed="Missed"),
         "Missed": _keys("columns gain"),
+        "Inclusion": _keys(
+            "sets coverage level sizes formula", probabilities="series", errors="series"
+        ),
     },
 )
 _MIGRATIONS_2 = {

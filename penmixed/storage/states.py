@@ -13,6 +13,7 @@ from penmixed.formula.recipe import FactorRecipe, Recipe
 from penmixed.formula.variables import Coding
 from penmixed.models.lmm import PenalizedLMM
 from penmixed.results.fitted import PenalizedLMMResults
+from penmixed.results.inclusion import Inclusion
 from penmixed.results.screening import Screening
 from penmixed.results.specification import Specification
 from penmixed.results.stability import StabilitySelection
@@ -31,6 +32,7 @@ PUBLIC: dict[str, type] = {
     "PenalizedLMMResults": PenalizedLMMResults,
     "Screening": Screening,
     "StabilitySelection": StabilitySelection,
+    "Inclusion": Inclusion,
     "CV": CV,
     "ElasticNet": ElasticNet,
     "MCP": MCP,
@@ -63,6 +65,10 @@ _CODECS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
         lambda state: {name: load_captured(stored) for name, stored in state.items()},
     ),
     "table": (lambda table: table.to_dict("split"), lambda state: pd.DataFrame(**state)),
+    "series": (
+        lambda series: {"data": series.to_dict(), "name": series.name},
+        lambda state: pd.Series(**state),
+    ),
     "frequencies": (pd.Series.to_dict, lambda state: pd.Series(state, name="frequency")),
 }
 
