@@ -1,9 +1,12 @@
 """Simulated studies of the kinds that people run. The tests draw from them too."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from benchmarks.common import real_data
 
 
 class Study(NamedTuple):
@@ -111,3 +114,14 @@ def planted(seed: int, x: pd.DataFrame, groups: pd.Series, strength: float = 6.0
     true = rng.permutation(values.shape[1])[:5]
     effects = {f"v{j}": size * sign for j, sign in zip(true, rng.choice([-1, 1], 5), strict=True)}
     return _study({"v": values}, effects, rng.normal(size=len(g))[g] + rng.normal(size=len(g)), g=g)
+
+
+@cache
+def real_predictors(source: str) -> tuple[pd.DataFrame, pd.Series]:
+    if source == "genes":
+        data = real_data("riboflavin.csv.gz")
+        return data.drop(columns=["y", "group", "time"]), data["group"]
+    data = real_data("mice.csv.gz")
+    return data.drop(columns=["bmi", "cage"]).iloc[:, 3:2003], data["cage"]
+
+

@@ -1,7 +1,7 @@
 """How well each call finds the true columns, and screening the true random effects."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -22,17 +22,8 @@ CALLS: list[tuple[str, dict[str, Any]]] = [
 ]
 
 
-@cache
-def _predictors(source: str) -> tuple[pd.DataFrame, pd.Series]:
-    if source == "genes":
-        data = real_data("riboflavin.csv.gz")
-        return data.drop(columns=["y", "group", "time"]), data["group"]
-    data = real_data("mice.csv.gz")
-    return data.drop(columns=["bmi", "cage"]).iloc[:, 3:2003], data["cage"]
-
-
 def planted(source: str, strength: float, seed: int) -> Study:
-    return designs.planted(seed, *_predictors(source), strength)
+    return designs.planted(seed, *designs.real_predictors(source), strength)
 
 
 def real_designs(*sources: str) -> dict[str, Callable[[int], Study]]:
