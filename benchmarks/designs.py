@@ -123,5 +123,3 @@ def real_predictors(source: str) -> tuple[pd.DataFrame, pd.Series]:
         return data.drop(columns=["y", "group", "time"]), data["group"]
     data = real_data("mice.csv.gz")
     return data.drop(columns=["bmi", "cage"]).iloc[:, 3:2003], data["cage"]
-
-

@@ -31,6 +31,14 @@ def caller_frame() -> tuple[FrameType, int]:
     return frame, level
 
 
+def called_from(package: str) -> bool:
+    """For the few libraries whose requests look like a user's, but need another answer."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None and package not in frame.f_globals.get("__name__", ""):
+        frame = frame.f_back
+    return frame is not None
+
+
 def warn(message: str, category: type[Warning] = PenmixedWarning) -> None:
     warnings.warn(message, category, stacklevel=caller_frame()[1])
 
@@ -44,13 +52,19 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known name, or else some that exist."""
+def close_name(name: str, known: Iterable[str]) -> str | None:
     by_folded = {candidate.casefold(): candidate for candidate in sorted(known)}
-    nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.5)
-    if nearest:
-        return f"Did you mean {by_folded[nearest[0]]!r}?"
-    return f"Choose from {listing(list(by_folded.values()), 8)}."
+    # Among very short names, one letter makes another word.
+    longer = [known for known in by_folded if len(known) > 2 or known == name.casefold()]
+    nearest = difflib.get_close_matches(name.casefold(), longer, n=1, cutoff=0.74)
+    return by_folded[nearest[0]] if nearest else None
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers a close name, or else some that exist."""
+    known = sorted(known)
+    near = close_name(name, known)
+    return f"Did you mean {near!r}?" if near else f"Choose from {listing(known, 8)}."
 
 
 def require_choice(name: str, value: Any, choices: Sequence[str]) -> None:

@@ -23,9 +23,9 @@ except ImportError as error:
     ) from error
 
 from penmixed.design.data import INTERCEPT
-from penmixed.errors import InputError, require_choice, suggestion, warn
+from penmixed.errors import InputError, called_from, require_choice, suggestion, warn
+from penmixed.formula.containers import as_frame, as_series
 from penmixed.formula.scanner import quote
-from penmixed.formula.table import as_frame
 from penmixed.models.lmm import lmm
 from penmixed.selection.settings import Settings
 
@@ -72,6 +72,8 @@ class PenalizedLMMRegressor(RegressorMixin, BaseEstimator):
         The full results. Unnamed columns are x0, x1, ...
     coef_ : array
         The fixed effects of the columns of `X`, without `group_column`.
+    feature_importances_ : array
+        Their sizes, for every column of `X`, and zero for `group_column`.
     intercept_ : float
         The fixed intercept.
 
@@ -152,14 +154,27 @@ class PenalizedLMMRegressor(RegressorMixin, BaseEstimator):
             self.results_ = model.fit(**options, progress=False)
         fixed = self.results_.fixef()
         predictors = [name for name in table if name not in (_GROUP, _RESPONSE)]
-        self.coef_ = fixed.reindex(predictors, fill_value=0.0).to_numpy()
+        self._coef = fixed.reindex(predictors, fill_value=0.0).to_numpy()
+        self.feature_importances_ = fixed.reindex(names, fill_value=0.0).abs().to_numpy()
         self.intercept_ = float(fixed[INTERCEPT])
         return self
+
+    @property
+    def coef_(self) -> np.ndarray:
+        # Selectors want a value for each column of X, and fall back on the importances for it.
+        if self.group_column is not None and called_from("sklearn.feature_selection"):
+            raise AttributeError("With `group_column`, use `feature_importances_`.")
+        return self._coef
 
     def predict(self, X: Any, groups: Any = None) -> np.ndarray:
         """Rows of known groups include their random effects; others get the population's mean."""
         check_is_fitted(self)
         table, _ = self._table(X, groups, reset=False)
+        if _GROUP not in table and self.results_.ranef() and called_from("sklearn.metrics._scorer"):
+            warn(
+                "This scorer calls predict without the groups, so it scores the population "
+                "prediction, even for known groups. Leave `scoring` out, or set `group_column`."
+            )
         return self.results_.predict(table, random=_GROUP in table).to_numpy(copy=True)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
@@ -187,7 +202,7 @@ class PenalizedLMMRegressor(RegressorMixin, BaseEstimator):
         table = pd.DataFrame(X, columns=predictors)
         if groups is not None:
             check_consistent_length(table, groups)
-            table[_GROUP] = pd.Series(groups).reset_index(drop=True)
+            table[_GROUP] = as_series(groups).reset_index(drop=True)
         return table, names
 
 

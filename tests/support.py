@@ -28,6 +28,17 @@ def crossed(seed=0, p=60):
     return data.assign(y=data["y"] + extra, item=item, sub=sub)
 
 
+def visits():
+    """20 groups `g` at the times 1 to 6, with two numbers and a factor."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.arange(120) // 6, "t": np.arange(120) % 6 + 1})
+    data = data.assign(
+        x=rng.normal(size=120), z=rng.normal(size=120), arm=rng.choice([*"abc"], 120)
+    )
+    noise = rng.normal(size=20)[data["g"]] + rng.normal(size=120)
+    return data.assign(y=2 * data["x"] + data["t"] / 2 + (data["arm"] == "b") + noise)
+
+
 @cache
 def real_data(file):
     folder = os.environ.get("PENMIXED_DATA")

@@ -40,7 +40,7 @@ def test_transforms_keep_their_training_state():
 
 
 def test_a_transform_that_cannot_keep_its_state_warns():
-    res = pm.lmm("y ~ I(x3 - x3.mean())", DATA).fit()
+    res = pm.lmm("y ~ I(x3.rank())", DATA).fit()
     with pytest.warns(pm.PenmixedWarning, match="center"):
         res.predict(DATA[:2])
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import sklearn
+from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -57,3 +58,20 @@ def test_groups_that_never_arrive_are_noticed():
         cross_val_score(PenalizedLMMRegressor(), X, Y, groups=GROUPS, cv=GroupKFold(2))
     with pytest.raises(ValueError, match="need groups"):
         PenalizedLMMRegressor(random_slopes=["x2"]).fit(X, Y)
+
+
+def test_a_named_scorer_does_not_lose_the_groups_unnoticed():
+    with (
+        sklearn.config_context(enable_metadata_routing=True),
+        pytest.warns(pm.PenmixedWarning, match="without the groups"),
+    ):
+        cross_val_score(
+            PenalizedLMMRegressor(), X, Y, params={"groups": GROUPS}, cv=2, scoring="r2"
+        )
+
+
+def test_select_from_model_with_a_group_column():
+    table = DATA.drop(columns="y")
+    selector = SelectFromModel(PenalizedLMMRegressor(group_column="group")).fit(table, Y)
+    assert selector.get_feature_names_out().tolist() == ["x2", "x3", "x4", "x5"]
+    assert len(selector.estimator_.coef_) == X.shape[1]

@@ -62,7 +62,7 @@ def is_nested(inner: np.ndarray, outer: np.ndarray) -> bool:
 
 
 def make_layout(ordered: Sequence[Grouping], n_chain: int, n_rows: int) -> Layout:
-    sizes = np.cumsum([0] + [g.n_levels * g.width for g in ordered])
+    sizes = np.cumsum([0] + [g.n_levels * g.width for g in ordered], dtype=np.int64)
     widths = np.cumsum([0] + [g.width for g in ordered])
     n_effects, n_sparse = int(sizes[-1]), int(sizes[n_chain])
     n_dense = n_effects - n_sparse
@@ -71,6 +71,7 @@ def make_layout(ordered: Sequence[Grouping], n_chain: int, n_rows: int) -> Layou
     cell = ordered[0].codes.astype(np.int64) if ordered else np.zeros(n_rows, dtype=np.int64)
     for grouping in ordered[n_chain:]:
         cell = np.unique(cell * grouping.n_levels + grouping.codes, return_inverse=True)[1]
+        cell = cell.astype(np.int64, copy=False)
     example = np.zeros(cell.max() + 1, dtype=np.int64)
     example[cell] = np.arange(n_rows)
     effects = np.empty((len(example), widths[-1]), dtype=np.int64)

@@ -1,5 +1,6 @@
 """Arrays as a table and a formula, so that they pass the same checks as any data."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,33 +8,39 @@ import pandas as pd
 
 from penmixed.design.data import INTERCEPT
 from penmixed.errors import InputError
+from penmixed.formula.containers import as_frame, as_matrix, as_series, has_names
 from penmixed.formula.scanner import quote
-from penmixed.formula.table import as_frame
 
 
 def _frame(values: Any, role: str, prefix: str) -> pd.DataFrame:
     """Unnamed columns are numbered from 1, as in the paper."""
-    if isinstance(values, pd.Series):
-        return values.to_frame(f"{prefix}1" if values.name is None else str(values.name))
-    if isinstance(values, pd.DataFrame) or (hasattr(values, "to_pandas") and np.ndim(values) == 2):
+    if has_names(values):
         frame = as_frame(values)
         return frame.set_axis([str(name) for name in frame.columns], axis=1)
+    if np.ndim(values) == 1 and not hasattr(values, "toarray"):
+        series = as_series(values)
+        return series.to_frame(f"{prefix}1" if series.name is None else str(series.name))
     if np.ndim(values) not in (1, 2):
-        raise InputError(f"`{role}` must be a dense array of one or two dimensions.")
-    frame = pd.DataFrame(np.asarray(values), copy=False)
+        raise InputError(f"`{role}` must be an array of one or two dimensions.")
+    frame = pd.DataFrame(as_matrix(values), copy=False)
     return frame.set_axis([f"{prefix}{k + 1}" for k in range(frame.shape[1])], axis=1)
 
 
 def _vector(values: Any, role: str) -> pd.Series:
     if np.ndim(values) == 2 and np.shape(values)[1] == 1:
-        values = pd.DataFrame(values).iloc[:, 0]
+        values = (as_frame(values) if has_names(values) else pd.DataFrame(as_matrix(values))).iloc[
+            :, 0
+        ]
     if np.ndim(values) != 1:
         raise InputError(f"`{role}` must have one value per row, not the shape {np.shape(values)}.")
-    return pd.Series(values)
+    return as_series(values)
 
 
 def _common_index(given: dict[str, Any]) -> pd.Index:
-    lengths = {role: len(values) for role, values in given.items()}
+    lengths = {
+        role: len(as_frame(values)) if isinstance(values, Mapping) else np.shape(values)[0]
+        for role, values in given.items()
+    }
     if len(set(lengths.values())) > 1:
         raise InputError(f"The arrays must have the same number of rows, but have {lengths}.")
     indexes = [v.index for v in given.values() if isinstance(v, pd.Series | pd.DataFrame)]
@@ -85,6 +92,7 @@ def as_formula_and_table(
     effects = ["1"]
     if random is not None:
         ones = _ones_column(random)
+        names["exog_re as given"] = random.columns.tolist()
         effects = ["0" if ones is None else "1"]
         for k, (own_name, values) in enumerate(random.items()):
             twin = INTERCEPT if k == ones else _twin(values, parts[0])
@@ -120,7 +128,10 @@ def as_new_table(names: dict[str, list[str]], exog: Any, groups: Any, exog_re: A
     for role, values in given.items():
         frame = _vector(values, role).to_frame() if role == "groups" else _frame(values, role, "x")
         # A data frame's columns go by name, unless the fit knew them by other names only.
-        by_name = isinstance(values, pd.DataFrame) and frame.columns.isin(names[role]).any()
+        own = names.get(f"{role} as given", [])
+        if has_names(values) and own and set(own) <= set(frame.columns):
+            frame = frame[own].set_axis(names[role], axis=1)
+        by_name = has_names(values) and frame.columns.isin(names[role]).any()
         if not by_name:
             if frame.shape[1] != len(names[role]):
                 raise InputError(

@@ -8,15 +8,17 @@ import numpy as np
 
 from penmixed.design.data import INTERCEPT, Design, RandomFactor, standardize_columns
 from penmixed.errors import InputError, listing, require_choice, warn
+from penmixed.formula import slips
+from penmixed.formula.code import Code
 from penmixed.formula.columns import Block, FullRankCoder
-from penmixed.formula.expressions import Code, captured_by
+from penmixed.formula.expressions import captured_by
 from penmixed.formula.groups import check_factor, count_levels, number_levels
 from penmixed.formula.parser import Variable, parse
 from penmixed.formula.recipe import FactorRecipe, Recipe, require_finite
 from penmixed.formula.rows import RowMask, read_weights
-from penmixed.formula.table import Table
+from penmixed.formula.table import Table, not_numeric
 from penmixed.formula.terms import Formula, RandomTerm, Term, columns_of, expand, label
-from penmixed.formula.variables import Coding, not_numeric, reject_accidental_factor
+from penmixed.formula.variables import Coding, Values
 
 MAX_EXPANDED_CELLS = 1_000_000_000
 
@@ -39,6 +41,7 @@ def build_design(
     while (built := builder.attempt(all_weights[mask.rows])) is None:
         pass
     mask.warn_if_most_are_gone()
+    builder.review(built[1])
     return built
 
 
@@ -58,13 +61,17 @@ class _Builder:
         terms += [t for group in formula.random.values() for term in group for t in term.terms]
         variables = [formula.response, *formula.offsets, *(v for term in terms for v in term)]
         self._numbers = {variable: k for k, variable in enumerate(dict.fromkeys(variables))}
-        self._columns = [columns_of(variable, table) for variable in self._numbers]
+        self._codings = [
+            Coding(label(v), isinstance(v, Code), columns_of(v, table), getattr(v, "source", ""))
+            for v in self._numbers
+        ]
+        self._evaluated: dict[int, Values] = {}
         self._captured: dict[str, Any] = {}
         for variable in self._numbers:
             if isinstance(variable, Code):
                 self._captured |= captured_by(variable, table.positions, namespace)
-        used = list(dict.fromkeys(n for part in (*self._columns, *formula.random) for n in part))
-        table.require(used)
+        grouping = [name for names in formula.random for name in names]
+        table.require([*(name for coding in self._codings for name in coding.columns), *grouping])
         if INTERCEPT in self._numbers or (
             INTERCEPT in table.positions and (INTERCEPT,) in formula.fixed
         ):
@@ -72,7 +79,9 @@ class _Builder:
                 f"A column named {INTERCEPT!r} would be confused with the model's intercept. "
                 f"Rename it, or remove it with `. - {INTERCEPT}`."
             )
-        for name in used:
+        for name in dict.fromkeys(
+            [*(n for coding in self._codings for n in coding.required), *grouping]
+        ):
             mask.flag(name, np.flatnonzero(table.column(name).values.array.isna()))
 
     def attempt(self, weights: np.ndarray) -> tuple[Design, Recipe] | None:
@@ -138,22 +147,48 @@ class _Builder:
 
     def _learn_variables(self) -> None:
         rows, self._values = self._mask.rows, {}
-        self._codings: list[Coding] = []
-        for variable, number in self._numbers.items():
-            coding = Coding(label(variable), isinstance(variable, Code), self._columns[number])
+        for (variable, number), coding in zip(self._numbers.items(), self._codings, strict=True):
             if variable == self._formula.response and isinstance(variable, str):
                 column = self._table.column(variable)
                 if not column.is_numeric:
                     raise not_numeric(variable, column.values, "is the response")
-            values = coding.learn(self._table, rows, self._captured)
+            if number not in self._evaluated or not self._evaluated[number].reusable:
+                self._evaluated[number] = coding.evaluate(self._table, self._captured, rows)
+            values = coding.learn(self._evaluated[number], rows)
             require_finite(coding.label, values)
             dot = variable in self._formula.from_dot
-            reject_accidental_factor(coding, values, self._table, dot)
+            slips.reject_accidental_factor(coding, values, self._table, dot)
             if len(undefined := rows[coding.missing(values)]):
-                warn(f"{coding.label} is NaN in {len(undefined):,} rows, which count as missing.")
+                if not coding.binder.moves_rows:
+                    warn(
+                        f"{coding.label} is NaN in {len(undefined):,} rows, which count as missing."
+                    )
                 self._mask.flag(coding.label, undefined)
-            self._codings.append(coding)
             self._values[number] = values
+
+    def review(self, recipe: Recipe) -> None:
+        """Once the rows are settled: note what prediction must know, and warn of slips."""
+        table, formula, rows = self._table, self._formula, self._mask.rows
+        for number, coding in enumerate(self._codings):
+            if coding.is_code and len(rows) > 3:
+                coding.note_dependence(table, self._captured, self._evaluated[number], rows)
+            slips.warn_of_missing_codes(coding)
+            if coding.levels is not None and "levels=" not in coding.source:
+                slips.warn_of_lookalikes(coding.label, coding.levels)
+        by_column = {n: v for f in recipe.factors for n, v in zip(f.columns, f.labels, strict=True)}
+        for name, labels in by_column.items():
+            slips.warn_of_lookalikes(name, labels)
+        slips.warn_of_row_numbers(table, formula.from_dot, formula.fixed)
+
+        conditions = {
+            c.label for k, c in enumerate(self._codings) if self._evaluated[k].is_condition
+        }
+        if () not in formula.fixed:
+            conditions |= table.booleans - formula.from_dot
+        factors = {coding.label for coding in self._codings if coding.levels is not None}
+        random = [term.terms for group in formula.random.values() for term in group]
+        for terms in [formula.fixed, *random] if conditions else []:
+            slips.warn_of_conditions(terms, conditions, factors)
 
     def _numeric(self, variable: Variable, role: str) -> np.ndarray:
         values = self._values[self._numbers[variable]]

@@ -22,7 +22,8 @@ def number_levels(
         )
     codes = parts[0][0]
     for more, labels in parts[1:]:
-        codes = np.unique(codes * len(labels) + more, return_inverse=True)[1]
+        codes = np.unique(codes.astype(np.int64) * len(labels) + more, return_inverse=True)[1]
+    codes = codes.astype(np.int64, copy=False)
     example = np.zeros(codes.max() + 1, dtype=np.int64)
     example[codes] = np.arange(len(codes))
     combinations = np.column_stack([part[example] for part, _ in parts])

@@ -1,6 +1,7 @@
 """Labels of groups and factor levels: numbering them, and finding them again in new data."""
 
 import datetime
+import unicodedata
 from collections.abc import Hashable
 from decimal import Decimal, InvalidOperation
 from numbers import Number
@@ -17,8 +18,6 @@ def factorize(values: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]:
     if isinstance(values.dtype, pd.CategoricalDtype):
         used = values.cat.remove_unused_categories().cat
         return used.codes.to_numpy(dtype=np.int64), _plain(used.categories)
-    if str(values.dtype).startswith("dictionary"):
-        values = values.astype(object)
     try:
         codes, uniques = pd.factorize(values)
     except (TypeError, NotImplementedError):
@@ -28,7 +27,7 @@ def factorize(values: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]:
         order = levels.argsort()
     except TypeError:
         order = np.argsort([str(level) for level in levels], kind="stable")
-    ranks = np.full(len(order) + 1, -1)
+    ranks = np.full(len(order) + 1, -1, dtype=np.int64)
     ranks[order] = np.arange(len(order))
     return ranks[codes], levels[order]
 
@@ -53,7 +52,7 @@ def factorize_groups(values: pd.Series, name: str) -> tuple[np.ndarray, pd.Index
             f"{name!r} has the labels {levels[firsts[merged[twin]]]!r} and {levels[twin]!r}. "
             "They are taken for one group; give the column one type to be sure."
         )
-    return merged[codes], levels[firsts]
+    return merged.astype(np.int64)[codes], levels[firsts]
 
 
 def _spelling(label: Any) -> str:
@@ -108,4 +107,19 @@ def match_groups(levels: pd.Index, values: pd.Series, name: str) -> np.ndarray:
         # Text is taken at its word, except for the ".0" that a detour through floats leaves.
         others = [text[:-2] if text.endswith(".0") else f"{text}.0" for text in labels]
         found = np.where(found < 0, exact_positions(levels, pd.Index(others)), found)
+        _warn_of_near_misses(levels, labels[found < 0], name)
     return np.append(found, -1)[codes]
+
+
+def folded(label: str) -> str:
+    """Equal for labels that differ only in case, spaces or Unicode form."""
+    return "".join(unicodedata.normalize("NFKC", label).casefold().split()).replace("\u200b", "")
+
+
+def _warn_of_near_misses(levels: pd.Index, unseen: pd.Index, name: str) -> None:
+    known = {folded(level): level for level in levels.tolist()}
+    if near := [label for label in unseen.tolist() if folded(label) in known]:
+        warn(
+            f"The label {near[0]!a} of {name!r} counts as a new group, although it differs from "
+            f"{known[folded(near[0])]!a} only in case, spaces or Unicode form."
+        )

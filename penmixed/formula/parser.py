@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 from penmixed.covariance.structures import STRUCTURE_NAMES
 from penmixed.errors import InputError
-from penmixed.formula.expressions import Code, parse_code
+from penmixed.formula.code import Code, parse_code
 from penmixed.formula.scanner import Token, names_in_run, scan, syntax_error
 
 Variable: TypeAlias = str | Code  # a column by name, or an expression
@@ -85,6 +85,7 @@ class _Parser:
 
     def parse(self) -> Tree:
         problem = "A formula starts with one response and ~, as in y ~ x + (1 | group)."
+        self._advise_on_arithmetic()
         response = self._variable(self._expect(problem, "name", "code"))
         self._expect(f"{problem} Put an unusual name in `backticks`.", "~")
         tree = Tree(response, self._sum())
@@ -102,6 +103,14 @@ class _Parser:
                 tree.offsets.append(special)
         return tree
 
+    def _advise_on_arithmetic(self) -> None:
+        kinds = [token.kind for token in self._tokens]
+        left = kinds[: kinds.index("~")] if "~" in kinds else []
+        if {"+", "-", "*", "/", "^", "**", "run"}.intersection(left):
+            response = self._formula[: self._tokens[len(left)].position].strip()
+            problem = f"A formula starts with one response. For arithmetic, write I({response}) ~; "
+            raise syntax_error(self._formula, 0, problem + "an unusual name needs `backticks`.")
+
     def _sum(self) -> Sum:
         items: list[tuple[bool, Node]] = []
         sign = self._accept("+", "-")
@@ -117,9 +126,15 @@ class _Parser:
                 return Sum(items)
 
     def _product(self) -> Node:
+        node = self._nesting()
+        while operator := self._accept("*", "/"):
+            node = Product(operator.kind, node, self._nesting())
+        return node
+
+    def _nesting(self) -> Node:
         node = self._interaction()
-        while operator := self._accept("*", "/", "%in%"):
-            node = Product(operator.kind, node, self._interaction())
+        while self._accept("%in%"):
+            node = Product("%in%", node, self._interaction())
         return node
 
     def _interaction(self) -> Node:

@@ -9,8 +9,8 @@ import pandas as pd
 from penmixed.errors import InputError, listing
 from penmixed.formula.columns import Block
 from penmixed.formula.labels import match_groups
-from penmixed.formula.table import Table
-from penmixed.formula.variables import Coding, not_numeric
+from penmixed.formula.table import Table, not_numeric
+from penmixed.formula.variables import Coding
 
 
 @dataclass
@@ -95,7 +95,7 @@ def code_new_rows(
 
     total = _plain_sum(table, plain, dense[is_plain])
     complete = ~np.isnan(total)
-    for column in {*coded, *grouping}:
+    for column in {*grouping, *(name for k in numbers for name in recipe.codings[k].required)}:
         complete &= table.labels(column).notna().to_numpy()
     rows = np.flatnonzero(complete)
     if not len(rows):

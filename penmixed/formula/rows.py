@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from penmixed.errors import InputError, listing, warn
-from penmixed.formula.table import Table, classify
-from penmixed.formula.variables import not_numeric
+from penmixed.formula.containers import as_series
+from penmixed.formula.table import Table, classify, not_numeric
 
 
 class RowMask:
@@ -77,7 +77,7 @@ def read_weights(weights: Any, table: Table) -> np.ndarray:
                     "them by position."
                 )
             weights = weights.loc[table.index]
-        column = classify(pd.Series(weights))
+        column = classify(as_series(weights))
     name = str(weights) if is_name else "weights"
     if not column.is_numeric:
         raise not_numeric(name, column.values, "must hold the weights")

@@ -1,6 +1,6 @@
 """A design column written as a Python expression, for formulas that the package composes."""
 
-from penmixed.formula.expressions import parse_code
+from penmixed.formula.code import parse_code
 from penmixed.formula.recipe import Recipe
 from penmixed.formula.scanner import quote
 

@@ -1,7 +1,7 @@
 """The user's table, read and never written: names, dtypes and missing values."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from penmixed.errors import InputError, listing, suggestion
+from penmixed.formula.containers import as_frame, from_dictionary
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
@@ -34,34 +35,11 @@ def classify(values: pd.Series) -> Column:
     if values.dtype.kind not in "mMc" and not isinstance(values.dtype, pd.CategoricalDtype):
         present = values.notna().to_numpy()
         objects = values.to_numpy(dtype=object)[present]
-        is_dictionary = str(values.dtype).startswith("dictionary")
-        if infer_dtype(objects) in _NUMBERS and not is_dictionary:
+        if infer_dtype(objects) in _NUMBERS:
             numbers = np.full(len(values), np.nan)
             numbers[present] = objects.astype(float)
             return Column(pd.Series(numbers), True)
     return Column(values, False)
-
-
-def as_frame(data: Any) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame):
-        return data
-    if isinstance(data, pd.Series):
-        return data.to_frame().T.infer_objects()
-    if hasattr(data, "to_pandas"):
-        try:
-            return data.to_pandas()
-        except ImportError:  # polars without pyarrow
-            return pd.DataFrame(data.to_dict(as_series=False))
-    if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
-        one_row = isinstance(data, Mapping) and not any(np.ndim(v) for v in data.values())
-        try:
-            return pd.DataFrame([data] if one_row else data)
-        except ValueError as error:
-            raise InputError(f"The data do not form a table: {error}.") from None
-    raise InputError(
-        "The data must be a pandas, polars or pyarrow table, or a dict of columns, not a "
-        f"{type(data).__name__}. For arrays, use PenalizedLMM(endog, exog, groups)."
-    )
 
 
 class Table:
@@ -111,7 +89,22 @@ class Table:
     def labels(self, name: str) -> pd.Series:
         """The column unconverted, since floats would merge large integer labels."""
         values = self._array(name)
+        if isinstance(values.dtype, pd.SparseDtype):
+            values = values.to_dense()
+        elif str(values.dtype).startswith("dictionary"):
+            values = from_dictionary(values.__arrow_array__())
+        elif values.dtype.kind == "f" and not isinstance(values, np.ndarray):
+            values = values.to_numpy(dtype=float, na_value=np.nan)  # Arrow's NaN is not its null
         return pd.Series(values, dtype=values.dtype, copy=True)
+
+    @cached_property
+    def booleans(self) -> set[str]:
+        return {
+            n for n, dtype in zip(self.names, self._frame.dtypes, strict=True) if dtype.kind == "b"
+        }
+
+    def take(self, rows: np.ndarray, names: Sequence[str]) -> "Table":
+        return Table(self._frame.iloc[rows, [self.positions[name] for name in names]])
 
     def column(self, name: str) -> Column:
         if name not in self._columns:
@@ -134,3 +127,17 @@ class Table:
             if not isinstance(values, np.ndarray):
                 values = values.to_numpy(dtype=float, na_value=np.nan)
             out[k] = values[rows] if subset else values
+
+
+def least_numeric(values: pd.Series) -> Any:
+    """The first value that does not read as a number, or else the first of all."""
+    odd = values[pd.to_numeric(values.map(str), errors="coerce").isna()]
+    return (odd if len(odd) else values).iloc[0]
+
+
+def not_numeric(label: str, values: pd.Series, role: str) -> InputError:
+    sample = least_numeric(values.dropna().astype(object))
+    return InputError(
+        f"{label!r} {role}, but holds non-numeric {values.dtype} values such as {sample!r}. "
+        "Convert it, for instance with pd.to_numeric."
+    )

@@ -6,7 +6,8 @@ from itertools import chain, combinations
 from typing import NamedTuple, TypeAlias
 
 from penmixed.errors import InputError, warn
-from penmixed.formula.expressions import Code, columns_in
+from penmixed.formula.code import Code
+from penmixed.formula.expressions import columns_in
 from penmixed.formula.parser import Bar, Constant, Dot, Node, Power, Product, Sum, Tree, Variable
 from penmixed.formula.scanner import syntax_error
 from penmixed.formula.table import Table
@@ -127,6 +128,8 @@ class _Algebra:
         if node.operator == "/":
             outer = _joined([left.values()])
             return left | _crossed(outer, right)
+        if node.operator == "%in%":
+            right = _joined([right.values()])
         crossed = _crossed(left, right)
         return left | right | crossed if node.operator == "*" else crossed
 

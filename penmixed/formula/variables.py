@@ -1,24 +1,33 @@
 """One variable of a formula as numbers, with what it takes to code new data alike."""
 
-import copy
-import re
+import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from penmixed.errors import InputError, listing, warn
-from penmixed.formula.expressions import CATEGORICAL_FUNCTIONS, Categorized, evaluate
+from penmixed.errors import InputError, counted, listing, warn
+from penmixed.formula.binding import Binder
+from penmixed.formula.expressions import Evaluation, Memory, UnknownName
+from penmixed.formula.functions import Categorized
 from penmixed.formula.labels import exact_positions, factorize
 from penmixed.formula.scanner import quote
-from penmixed.formula.table import Table, classify
+from penmixed.formula.table import Table, classify, not_numeric
 
-_NUMBER_AS_TEXT = re.compile(r"\s*[<>≤≥=~$€£]*\s*[-+−]?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?\s*%?\s*")
-_FEW_LEVELS = 10
-_MANY_LEVELS = 100
+
+class Values(NamedTuple):
+    """A variable on the rows of a table: a matrix of numbers, or labels."""
+
+    numbers: np.ndarray | None
+    suffixes: list[str]
+    labels: Categorized | None = None
+    is_condition: bool = False
+    reusable: bool = True  # it does not depend on which rows the fit keeps
+    past_range: np.ndarray | None = None
 
 
 @dataclass
@@ -28,7 +37,8 @@ class Coding:
     label: str
     is_code: bool
     columns: list[str]  # of the table
-    states: list[dict[str, Any]] = field(default_factory=list)
+    source: str = ""
+    memory: Memory = field(default_factory=Memory)
     suffixes: list[str] = field(default_factory=list)  # of its design columns, in full coding
     levels: pd.Index | None = None
     reduced_suffixes: list[str] = field(default_factory=list)
@@ -50,51 +60,88 @@ class Coding:
     def missing(self, values: np.ndarray) -> np.ndarray:
         return np.isnan(values).any(axis=1) if self.levels is None else values < 0
 
-    def _raw(self, table: Table, rows: np.ndarray, captured: Mapping[str, Any]) -> Any:
-        def select(values: pd.Series) -> pd.Series:
-            return values if len(rows) == table.n_rows else values.iloc[rows].reset_index(drop=True)
+    @property
+    def binder(self) -> Binder:
+        return Binder(self.source, self.columns)
 
+    @property
+    def required(self) -> list[str]:
+        """The columns whose missing values cost a row."""
+        return self.binder.required if self.is_code else self.columns
+
+    def evaluate(
+        self, table: Table, captured: Mapping[str, Any], learn_from: np.ndarray | None = None
+    ) -> Values:
+        """On all rows, as R does. Transforms learn from the rows `learn_from`."""
         if not self.is_code:
-            return select(table.column(self.label).values)
-        columns = {name: select(_for_code(table, name, self.label)) for name in self.columns}
-        return evaluate(self.label, columns, captured, self.states, table.names)
+            column = table.column(self.label)
+            if column.is_numeric and self.levels is None:
+                is_flag = infer_dtype(table.labels(self.label)) == "boolean"
+                return Values(column.values.to_numpy()[:, None], [""], is_condition=is_flag)
+            return Values(None, [], Categorized(column.values))
+        everywhere, complete = np.arange(table.n_rows), np.ones(table.n_rows, dtype=bool)
+        for name in self.required:
+            complete &= table.labels(name).notna().to_numpy()
+        if complete.all() or not complete.any():
+            return self._on(everywhere, table, captured, learn_from)
+        # Not every function can take a missing value; those get the rows that have none.
+        with suppress(InputError):
+            values = self._on(everywhere, table, captured, learn_from)
+            if values.numbers is None or not np.isnan(values.numbers[complete]).all():
+                return values
+        return self._on(everywhere[complete], table, captured, learn_from)
 
-    def learn(self, table: Table, rows: np.ndarray, captured: Mapping[str, Any]) -> np.ndarray:
-        if not self.is_code and (column := table.column(self.label)).is_numeric:
-            self.suffixes = [""]
-            return column.values.to_numpy()[rows, None]
-        raw = self._raw(table, rows, captured)
-        numbers = None if isinstance(raw, Categorized) else _numbers(raw, self.label, len(rows))
-        if numbers is None:
-            values = self._learn_levels(raw, len(rows))
-        else:
-            values, self.suffixes = numbers
-        if self.is_code and len(rows) > 3:
-            self.row_wise = self._agrees_on_a_subset(table, rows, captured, values)
-        return values
-
-    def _agrees_on_a_subset(
-        self, table: Table, rows: np.ndarray, captured: Mapping[str, Any], values: np.ndarray
-    ) -> bool:
-        subset = np.arange(1, min(len(rows), 200), 2)
+    def _on(
+        self,
+        rows: np.ndarray,
+        table: Table,
+        captured: Mapping[str, Any],
+        learn_from: np.ndarray | None,
+    ) -> Values:
+        """The expression sees only `rows`, and is missing in the others."""
+        binder, kept = self.binder, None
+        if learn_from is not None:
+            self.memory, kept = Memory(), np.isin(rows, learn_from)
+        columns = {
+            name: _for_code(table, name, binder.is_factor).iloc[rows].reset_index(drop=True)
+            for name in self.columns
+        }
+        evaluation = Evaluation(self.label, table.index[rows], self.memory, kept)
         try:
-            again = copy.deepcopy(self).apply(table, rows[subset], captured)
-        except InputError:
-            return False
-        return np.allclose(again, values[subset], rtol=1e-9, atol=1e-12, equal_nan=True)
+            raw = evaluation.run(binder, columns, captured)
+        except UnknownName as error:
+            raise error.explained(self.label, table.names) from None
+        wanted = raw if isinstance(raw, Categorized) else Categorized(raw)
+        ordered, past_range = evaluation.in_order(wanted.values), rows[evaluation.past_range]
+        defined, reusable = ~evaluation.undefined, not evaluation.learned_from_rows
+        if wanted is not raw and (numbers := _numbers(ordered, self.label, len(rows))):
+            matrix = np.full((table.n_rows, numbers[0].shape[1]), np.nan)
+            matrix[rows[defined]] = numbers[0][defined]
+            is_condition = getattr(getattr(ordered, "dtype", None), "kind", "") == "b"
+            return Values(matrix, numbers[1], None, is_condition, reusable, past_range)
+        labels = _series(ordered, self.label, len(rows))
+        if len(rows) < table.n_rows or not defined.all():
+            if labels.dtype.kind in "biu":
+                labels = labels.astype(object)
+            labels = labels.set_axis(rows)[defined].reindex(range(table.n_rows))
+        return Values(None, [], wanted._replace(values=labels), False, reusable, past_range)
 
-    def _learn_levels(self, raw: Any, n_rows: int) -> np.ndarray:
-        wanted = raw if isinstance(raw, Categorized) else Categorized(raw, None, None)
-        labels = _series(wanted.values, self.label, n_rows)
+    def learn(self, values: Values, rows: np.ndarray) -> np.ndarray:
+        if values.labels is None:
+            assert values.numbers is not None
+            self.suffixes = values.suffixes
+            return values.numbers[rows]
+        wanted, labels = values.labels, values.labels.values.iloc[rows]
         is_date = labels.dtype.kind in "mM" or infer_dtype(labels).startswith(("date", "time"))
-        if wanted is not raw and (is_date or labels.dtype.kind == "c"):
+        if not (self.is_code and self.binder.is_factor) and (is_date or labels.dtype.kind == "c"):
             raise InputError(
                 f"{self.label!r} holds {labels.dtype} values such as {labels.iloc[0]}. Convert "
                 f"them to numbers, write C({quote(self.label)}) for a factor, or remove the column."
             )
         codes, self.levels = factorize(labels, self.label)
-        if wanted.levels is not None:
-            self.levels = pd.Index(list(wanted.levels))
+        if wanted.levels is not None or wanted.reference is not None:
+            self.levels = self.levels if wanted.levels is None else pd.Index(list(wanted.levels))
+            self.levels = _reference_first(self.levels, wanted.reference, self.label)
             codes = self._level_codes(labels)
         levels = self.levels.tolist()
         self.suffixes = [f"[{level}]" for level in levels]
@@ -103,21 +150,64 @@ class Coding:
             self.contrasts, self.reduced_suffixes = _contrasts(wanted.contrasts, levels, self.label)
         return codes
 
+    def note_dependence(
+        self, table: Table, captured: Mapping[str, Any], values: Values, rows: np.ndarray
+    ) -> None:
+        """Whether a row's value depends on other rows, beyond what the memory holds.
+
+        Alone, a row is its own minimum, maximum and mean. So the rows at each column's extremes
+        show such a dependence wherever it lies, as the ends and a reversal show one on the order.
+        """
+        if self.binder.moves_rows or self.memory.aligned or not self.columns:
+            self.row_wise = False
+            return
+        probes = [rows[[0]], rows[[-1]], rows[:200][::-1], rows[1:200:2]]
+        for name in self.columns:
+            order = np.argsort(
+                factorize(table.column(name).values.iloc[rows], name)[0], kind="stable"
+            )
+            probes += [rows[order[ends]] for ends in ([0], [-1], [0, 1], [-2, -1])]
+        self.row_wise = all(self._agrees_on(probe, table, captured, values) for probe in probes)
+
+    def _agrees_on(
+        self, probe: np.ndarray, table: Table, captured: Mapping[str, Any], values: Values
+    ) -> bool:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                again = self._on(
+                    np.arange(len(probe)), table.take(probe, self.columns), captured, None
+                )
+        except InputError:
+            return False
+        if values.labels is not None:
+            before = values.labels.values.iloc[probe].tolist()
+            return again.labels is not None and again.labels.values.tolist() == before
+        assert values.numbers is not None
+        if again.numbers is None or again.numbers.shape[1] != values.numbers.shape[1]:
+            return False
+        return np.allclose(again.numbers, values.numbers[probe], 1e-9, 1e-12, equal_nan=True)
+
     def apply(self, table: Table, rows: np.ndarray, captured: Mapping[str, Any]) -> np.ndarray:
         if not self.row_wise:
             warn(
-                f"The term {self.label} depends on all the rows that it is given, so new data are "
-                "not coded as the training data were. Use center(x) or scale(x), which remember "
-                "their training values, or add the term to the data as a column."
+                f"The term {self.label} depends on all the rows that it is given, or on values "
+                "from outside them, so new data may not be coded as the training data were. Use "
+                "center(x), scale(x) or mean(x), which remember their training values, or add the "
+                "term to the data as a column."
             )
-        raw = self._raw(table, rows, captured)
+        values = self.evaluate(table, captured)
+        if values.past_range is not None and (count := np.isin(values.past_range, rows).sum()):
+            warn(
+                f"{self.label} is extrapolated in {counted(count, 'row')}, past the range of the "
+                "training data. A spline can be far off there."
+            )
         if self.levels is not None:
-            labels = raw.values if isinstance(raw, Categorized) else raw
-            return self._level_codes(_series(labels, self.label, len(rows)))
-        numbers = _numbers(raw, self.label, len(rows))
-        if numbers is None:
-            raise not_numeric(self.label, pd.Series(raw), "was numeric in the fit")
-        return numbers[0]
+            labels = values.labels.values if values.labels else pd.Series(np.ravel(values.numbers))  # type: ignore[arg-type]
+            return self._level_codes(labels.iloc[rows])
+        if values.labels is not None:
+            raise not_numeric(self.label, values.labels.values, "was numeric in the fit")
+        assert values.numbers is not None
+        return values.numbers[rows]
 
     def _level_codes(self, values: pd.Series) -> np.ndarray:
         assert self.levels is not None
@@ -133,18 +223,33 @@ class Coding:
         return np.append(found, -1)[codes]
 
 
-def _for_code(table: Table, name: str, code: str) -> pd.Series:
-    """Floats, so that int8 cannot overflow; but labels and flags keep their type."""
-    labels, column = table.labels(name), table.column(name)
-    is_logic = labels.dtype.kind == "b" and any(operator in code for operator in "|&~")
-    is_factor = code.startswith(tuple(f"{function}(" for function in CATEGORICAL_FUNCTIONS))
-    return labels if is_logic or is_factor else column.values.copy()
+def _for_code(table: Table, name: str, is_factor: bool) -> pd.Series:
+    """Floats, so that int8 cannot overflow; but the labels of a factor stay whole numbers."""
+    if not is_factor:
+        return table.column(name).values
+    labels = table.labels(name)
+    if labels.dtype.kind in "iu" and labels.dtype.itemsize < 8:
+        return labels.astype(np.int64 if isinstance(labels.dtype, np.dtype) else "Int64")
+    return labels
+
+
+def _reference_first(levels: pd.Index, reference: Any, label: str) -> pd.Index:
+    if reference is None:
+        return levels
+    spellings = {str(level): k for k, level in enumerate(levels.tolist())}
+    # R has only text for levels, so ref="2" also finds the number.
+    first = spellings.get(str(reference), spellings.get(f"{reference}.0"))
+    if first is None:
+        raise InputError(
+            f"In {label}, {reference!r} is not among the levels {listing(levels.tolist(), 8)}."
+        )
+    return levels[[first, *(k for k in range(len(levels)) if k != first)]]
 
 
 def _series(raw: Any, label: str, n_rows: int) -> pd.Series:
     if np.ndim(raw) != 1 or len(raw) != n_rows:
         raise InputError(
-            f"The term {label} has the shape {np.shape(raw)}, but the data have {n_rows} complete "
+            f"The term {label} has the shape {np.shape(raw)}, but the data have {n_rows} "
             "rows. It must give one value per row; put outside arrays into the data as columns."
         )
     return pd.Series(raw).reset_index(drop=True)
@@ -181,40 +286,3 @@ def _contrasts(spec: Any, levels: list[Any], label: str) -> tuple[np.ndarray, li
         raise InputError(f"The contrasts of {label} cannot be used: {error}") from error
     suffixes = [pattern.format(name="", field=name) for name in matrix.columns]
     return matrix.to_numpy(dtype=float), suffixes
-
-
-def _least_numeric(values: pd.Series) -> Any:
-    """The first value that does not read as a number, or else the first of all."""
-    odd = values[pd.to_numeric(values.map(str), errors="coerce").isna()]
-    return (odd if len(odd) else values).iloc[0]
-
-
-def not_numeric(label: str, values: pd.Series, role: str) -> InputError:
-    sample = _least_numeric(values.dropna().astype(object))
-    return InputError(
-        f"{label!r} {role}, but holds non-numeric {values.dtype} values such as {sample!r}. "
-        "Convert it, for instance with pd.to_numeric."
-    )
-
-
-def reject_accidental_factor(coding: Coding, codes: np.ndarray, table: Table, dot: bool) -> None:
-    """Refuse text that was surely not meant as a factor, unless C(...) asks for it."""
-    if coding.levels is None or coding.is_code or len(coding.levels) <= _FEW_LEVELS:
-        return
-    name, levels = coding.label, coding.levels.tolist()
-    declared = isinstance(table.labels(name).dtype, pd.CategoricalDtype)
-    remedy = f"remove it with `. - {quote(name)}`, or write C({quote(name)}) if it is a factor."
-    numeric = [bool(_NUMBER_AS_TEXT.fullmatch(str(level))) for level in levels]
-    if not declared and np.mean(numeric) > 0.5:
-        sample = _least_numeric(pd.Series([str(level) for level in levels]))
-        raise InputError(
-            f"{name!r} holds numbers as text, such as {sample!r}, "
-            f"and would become {len(levels) - 1:,} dummy columns. Convert it (pd.to_numeric, or "
-            f"read_csv's decimal= and na_values=), {remedy}"
-        )
-    many = len(levels) > min(_MANY_LEVELS, len(codes) / 2)
-    if dot and (len(levels) == len(codes) if declared else many):
-        raise InputError(
-            f"{name!r} looks like an ID column: it has {len(levels):,} distinct values, such as "
-            f"{levels[0]!r}, in {len(codes):,} rows. Group by it, {remedy}"
-        )

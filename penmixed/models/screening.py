@@ -11,6 +11,7 @@ import pandas as pd
 from penmixed.design.data import INTERCEPT, Design
 from penmixed.design.levels import constant_within
 from penmixed.errors import InputError, require_between
+from penmixed.formula.expressions import caller_namespace
 from penmixed.formula.groups import MAX_EFFECTS_PER_LEVEL
 from penmixed.formula.parser import parse
 from penmixed.formula.penalty_factors import automatically_free
@@ -113,7 +114,8 @@ def screen_random_effects(
     kept = sieve.jointly(sieve.singly(candidates, kappa, lasso_bic), prune)
 
     effects = ["1" if _RANDOM_INTERCEPT in kept else "0"]
-    effects += [f"scale({spelled[j]})" for j in kept if j != _RANDOM_INTERCEPT]
+    scale = "_scale" if callable(caller_namespace().get("scale")) else "scale"
+    effects += [f"{scale}({spelled[j]})" for j in kept if j != _RANDOM_INTERCEPT]
     if kept:
         formula += f" + ({' + '.join(effects)} {'||' if len(kept) > 1 else '|'} {by})"
     elif any(token.kind == "." for token in scan(formula)):

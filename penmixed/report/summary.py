@@ -2,6 +2,7 @@
 
 import html
 import re
+import sys
 import textwrap
 from collections.abc import Callable
 from functools import partial
@@ -9,20 +10,11 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from penmixed.report.characters import latex, spelled_out
+
 _WIDTH = 78
-_LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "λ": r"$\lambda$",
-    "κ": r"$\kappa$",
-}
+_USERS_OWN = ("Formula", "Groups", "Kept", "Response")
+_LATEX_ROWS = 40  # a tabular cannot break across pages, so a longer one is split
 
 
 class Section(NamedTuple):
@@ -73,20 +65,27 @@ class Summary:
         return [facts, *(section.values.copy() for section in self._sections)]
 
     def as_text(self) -> str:
-        """Plain text."""
-        indent = max(map(len, self._facts)) + 2
+        """Plain text, which is ASCII apart from the data's own names."""
+        shown = {
+            spelled_out(k): v if k in _USERS_OWN else spelled_out(v) for k, v in self._facts.items()
+        }
+        indent = max(map(len, shown)) + 2
         wrapper = partial(textwrap.fill, subsequent_indent=" " * indent, break_on_hyphens=False)
         facts = [
             wrapper(line, _WIDTH, initial_indent=("" if k else key).ljust(indent))
-            for key, value in self._facts.items()
+            for key, value in shown.items()
             for k, line in enumerate(value.split("\n"))
         ]
         parts = ["\n".join([self._title, "=" * _WIDTH, *facts])]
         for section in self._sections:
             table = _tabulated(section, "simple", lambda text: " ".join(text.splitlines()))
-            parts.append(f"{section.heading}\n{table}" if section.rows else section.heading)
+            heading = spelled_out(section.heading)
+            parts.append(f"{heading}\n{table}" if section.rows else heading)
         if self._notes:
-            notes = [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in self._notes]
+            notes = [
+                textwrap.fill(spelled_out(note), _WIDTH, subsequent_indent="  ")
+                for note in self._notes
+            ]
             parts.append("\n".join(notes))
         return "\n\n".join(parts)
 
@@ -121,17 +120,15 @@ class Summary:
     def as_latex(self) -> str:
         """LaTeX that needs no package."""
 
-        def escape(text: str) -> str:
-            return "".join(_LATEX.get(char, char) for char in text)
-
-        facts = [[key, value] for key, value in self._facts.items()]
-        top = Section(self._title, pd.DataFrame(), [], facts, "ll")
-        parts = []
-        for section in (top, *self._sections):
-            parts.append(rf"\noindent\textbf{{{escape(section.heading)}}}")
-            if section.rows:
-                parts.append(r"\noindent" + _tabulated(section, "latex_raw", escape))
-        return "\n\n".join(parts + [rf"\noindent {escape(note)}" for note in self._notes])
+        facts = [f"{latex(key)} & {latex(value)}" + r" \\" for key, value in self._facts.items()]
+        top = [r"\noindent\begin{tabular}{lp{0.7\linewidth}}", r"\hline", *facts, r"\hline"]
+        parts = [rf"\noindent\textbf{{{latex(self._title)}}}", "\n".join([*top, r"\end{tabular}"])]
+        for section in self._sections:
+            parts.append(rf"\medskip\noindent\textbf{{{latex(section.heading)}}}\nopagebreak")
+            for first in range(0, len(section.rows), _LATEX_ROWS):
+                page = section._replace(rows=section.rows[first : first + _LATEX_ROWS])
+                parts.append(r"\noindent" + _tabulated(page, "latex_raw", latex))
+        return "\n\n".join(parts + [rf"\noindent {latex(note)}" for note in self._notes])
 
     def as_markdown(self) -> str:
         """Markdown with pipe tables."""
@@ -149,10 +146,12 @@ class Summary:
         return "\n\n".join(parts + [escape(note) for note in self._notes])
 
     def __str__(self) -> str:
-        return self.as_text()
+        """A name that the console's code page lacks is escaped, so that printing cannot fail."""
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        return self.as_text().encode(encoding, "backslashreplace").decode(encoding)
 
     def __repr__(self) -> str:
-        return self.as_text()
+        return str(self)
 
     def _repr_html_(self) -> str:
         return self.as_html()

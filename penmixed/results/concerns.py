@@ -1,7 +1,7 @@
 """What a user should know about a fit: the warnings, and the summary's notes."""
 
 from penmixed.design.data import Design
-from penmixed.design.diagnosis import design_notes
+from penmixed.design.diagnosis import design_notes, penalized_mean
 from penmixed.errors import ConvergenceWarning, PenmixedWarning, counted, listing
 from penmixed.results.identification import unidentified
 from penmixed.results.specification import Specification
@@ -13,6 +13,8 @@ def concerns(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]]]:
     step = fit.steps[0]
     unshrunk = step.columns[: None if step.lam == 0 else len(step.columns) - step.n_selected]
     texts = unidentified(spec, unshrunk)
+    if fit.kind in ("path", "given", "subset") and (text := penalized_mean(spec.design, unshrunk)):
+        texts.append(text)
     if fit.missed is not None:
         names = [spec.design.names[j] for j in fit.missed.columns]
         texts.append(

@@ -20,6 +20,7 @@ from penmixed.report.records import EffectsRecord, PathRecord
 from penmixed.report.summary import Summary, one_line
 from penmixed.results import records, tables
 from penmixed.results.concerns import concerns
+from penmixed.results.copies import CopyOnRead, built_once
 from penmixed.results.effects import Effects
 from penmixed.results.prediction import new_table, predict_rows
 from penmixed.results.specification import Model, Specification
@@ -97,6 +98,7 @@ class PenalizedLMMResults:
         """The `PenalizedLMM` that was fitted."""
         return self._model
 
+    @built_once
     def fixef(self, nonzero: bool = False) -> pd.Series:
         """The fixed effects by column name: all of them, or the non-zero ones."""
         return tables.fixed_effects(self._spec, self._step, nonzero)
@@ -117,24 +119,29 @@ class PenalizedLMMResults:
         columns = np.sort(self._step.columns)
         return [self._design.names[j] for j in columns[self._design.is_penalized[columns]]]
 
+    @built_once
     def ranef(self) -> dict[str, pd.DataFrame]:
         """The predicted random effects: for each factor, levels × effects."""
         return tables.random_effects(self._spec, self._effects.by_factor)
 
     @property
+    @built_once
     def random_effects(self) -> dict[Any, pd.Series]:
         """A Series for each group, as in statsmodels; by (factor, level) for several factors."""
-        return tables.by_level(self.ranef())
+        return CopyOnRead(tables.by_level(self.ranef()))
 
+    @built_once
     def varcorr(self) -> dict[str, pd.DataFrame]:
         """The covariance matrix of each factor's random effects."""
         return tables.covariances(self._design, self._step)
 
     @property
+    @built_once
     def cov_re(self) -> pd.DataFrame:
         """The block-diagonal whole of `varcorr()`; labelled "effect | factor" if it has several."""
         return tables.block_diagonal(self.varcorr())
 
+    @built_once
     def coef(self, nonzero: bool = False) -> dict[str, pd.DataFrame]:
         """Fixed plus random effects by level, as in lme4; `nonzero` omits the zero columns."""
         fixed, effects = self.fixef(nonzero), self.ranef()
@@ -184,11 +191,13 @@ class PenalizedLMMResults:
         return self._step.is_singular
 
     @property
+    @built_once
     def fittedvalues(self) -> pd.Series:
         """Fixed effects, random effects and offset, on the index of the rows used."""
         return self._by_row(self._effects.fitted)
 
     @property
+    @built_once
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`."""
         return self._by_row(self._design.y - self._effects.fitted)
@@ -235,11 +244,13 @@ class PenalizedLMMResults:
         return predict_rows(table, self._recipe, names, self._step, by_factor, new_groups)
 
     @property
+    @built_once
     def path(self) -> pd.DataFrame:
         """One row per step; with `ebic`, or `cv` and `cv_se`, when that is the criterion."""
         return tables.path(self._fit, self._criteria)
 
     @property
+    @built_once
     def coef_path(self) -> pd.DataFrame:
         """The fixed effects, steps × columns."""
         return tables.coefficient_path(self._design, self._fit, self._spec.reported)
@@ -281,6 +292,7 @@ class PenalizedLMMResults:
     def _wald_covariance(self) -> np.ndarray:
         return wald.covariance(self._design, self._effects.covariance, self._step)
 
+    @built_once
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the fixed effects of an unpenalised fit."""
         if not self._has_inference:

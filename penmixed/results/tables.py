@@ -1,4 +1,4 @@
-"""Estimates as labelled tables. Each is built afresh, so changing one cannot alter the results."""
+"""Estimates as labelled tables."""
 
 from collections import Counter
 from typing import Any
@@ -67,9 +67,12 @@ def block_diagonal(blocks: dict[str, pd.DataFrame]) -> pd.DataFrame:
 def fixed_plus_random(
     fixed: pd.Series, factor: RandomFactor, effects: pd.DataFrame
 ) -> pd.DataFrame:
-    columns = pd.Index(dict.fromkeys([*fixed.index, *factor.names]))
+    # a:b and b:a are one column.
+    known = {tuple(sorted(name.split(":"))): name for name in fixed.index if ":" in name}
+    names = [known.get(tuple(sorted(name.split(":"))), name) for name in factor.names]
+    columns = pd.Index(dict.fromkeys([*fixed.index, *names]))
     values = np.tile(fixed.reindex(columns, fill_value=0.0).to_numpy(), (len(effects), 1))
-    for name, random in zip(factor.names, effects.to_numpy().T, strict=True):
+    for name, random in zip(names, effects.to_numpy().T, strict=True):
         values[:, columns.get_loc(name)] += random
     return pd.DataFrame(values, effects.index, columns)
 

@@ -1,9 +1,11 @@
 """The one way in which kernels are compiled."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -18,9 +20,25 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+class _ForgivingCache(FunctionCache):
+    """A cache that is damaged, full or unwritable costs a compilation, never the fit."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:
+            with suppress(Exception):
+                self.flush()  # so that the next process finds a sound one
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*arguments)
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use, and cache on disk wherever numba finds a writable folder."""
-    try:
-        return numba.jit(nopython=True, cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return numba.jit(nopython=True, **_OPTIONS)(function)
+    compiled = numba.jit(nopython=True, **_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):
+        compiled._cache = _ForgivingCache(function)
+    return compiled

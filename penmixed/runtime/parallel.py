@@ -1,11 +1,12 @@
 """Threads and processes: BLAS limits, and independent tasks through joblib."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -27,8 +28,20 @@ def is_small(matrix: np.ndarray) -> bool:
     return matrix.size < 4_000_000
 
 
-def single_blas_thread(wanted: bool = True) -> AbstractContextManager[Any]:
-    return _controller().limit(limits=1, user_api="blas") if wanted else nullcontext()
+_LIMITING = threading.Lock()
+
+
+@contextmanager
+def single_blas_thread(wanted: bool = True) -> Iterator[None]:
+    """The limit is process-wide, so whoever sets it lifts it, and others leave it alone."""
+    if not wanted or not _LIMITING.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _controller().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _LIMITING.release()
 
 
 def _run(function: Callable[[Task], Outcome], task: Task) -> Outcome:
@@ -55,7 +68,7 @@ def run_tasks(
     except ValueError:  # the back end can only return everything at once
         runner = joblib.Parallel(n_jobs=n_jobs, mmap_mode="c")
     outcomes = []
-    # Limited here too: where the limit is process-wide, threads would lift it for each other.
+    # Limited here too, so that it is not set and lifted for every task.
     with single_blas_thread(), Progress(label, len(tasks), progress) as bar:
         for outcome in runner(calls):
             outcomes.append(outcome)

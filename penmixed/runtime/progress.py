@@ -1,5 +1,6 @@
 """A progress bar that appears only once the work has proved long."""
 
+import sys
 import time
 from typing import Any, Self
 
@@ -8,7 +9,7 @@ DELAY_SECONDS = 2.0
 
 class Progress:
     def __init__(self, label: str, total: int, enabled: bool) -> None:
-        self._label, self._total, self._enabled = label, total, enabled
+        self._label, self._total, self._enabled = label, total, enabled and sys.stderr is not None
         self._done, self._started = 0, 0.0
         self._bar: Any = None
 

@@ -72,13 +72,24 @@ _SCHEMA_2 = _extended(
     _SCHEMA_1,
     {
         "Fit": _keys("bridged noise_held", missed="Missed"),
+        "Coding": _keys("source", memory="Memory"),
+        "Memory": _keys("states aligned", statistics="value"),
         "Missed": _keys("columns gain"),
         "Inclusion": _keys(
             "sets coverage level sizes formula", probabilities="series", errors="series"
         ),
     },
 )
+del _SCHEMA_2["Coding"]["states"]
+
+
+def _coding_2(state: State) -> State:
+    memory = {"states": state.pop("states"), "aligned": [], "statistics": {"dict": []}}
+    return state | {"source": state["label"] if state["is_code"] else "", "memory": memory}
+
+
 _MIGRATIONS_2 = {
+    "Coding": _coding_2,
     "Fit": _filled(bridged=False, noise_held=False, missed=None),
 }
 

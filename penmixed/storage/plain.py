@@ -1,14 +1,16 @@
 """pandas indexes and the caller's objects as plain data."""
 
+import datetime
 import importlib
 import pickle
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from penmixed.errors import InputError
+from penmixed.errors import InputError, called_from
 from penmixed.formula.expressions import Unavailable
 
 
@@ -29,7 +31,82 @@ def dump_index(index: pd.Index) -> dict[str, Any]:
         return state | {"codes": np.array(index.codes)}
     if isinstance(index.dtype, np.dtype) and index.dtype.kind != "O":
         return state | {"values": index.to_numpy().copy(), "dtype": None}
-    return state | {"values": index.tolist(), "dtype": str(index.dtype)}
+    dtype = None if getattr(index.dtype, "tz", None) else str(index.dtype)
+    if index.inferred_type in ("string", "integer", "floating", "boolean") and not index.hasnans:
+        return state | {"values": index.tolist(), "dtype": dtype}
+    return state | {"tagged": dump_value(index.tolist()), "dtype": dtype}
+
+
+def _zone(zone: Any, moment: Any) -> str | float | None:
+    """A time zone's name, or else its offset in seconds."""
+    if zone is None:
+        return None
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    return name or ("UTC" if str(zone) == "UTC" else moment.utcoffset().total_seconds())
+
+
+def dump_value(value: Any) -> Any:
+    """Labels, statistics and the caller's tables. A tagged dict stands for what is not plain."""
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(dump_value, value))
+    if isinstance(value, dict):
+        return {"dict": dump_value(list(value.items()))}
+    if value is pd.NA or value is pd.NaT:
+        return {"missing": value is pd.NA}
+    if isinstance(value, datetime.datetime):
+        stamp = pd.Timestamp(value)
+        return {"time": (stamp.to_datetime64(), _zone(stamp.tzinfo, stamp))}
+    if isinstance(value, pd.Timedelta):
+        return {"duration": value.to_timedelta64()}
+    if isinstance(value, pd.Period):
+        return {"period": (value.ordinal, value.freqstr)}
+    if isinstance(value, pd.Interval):
+        return {"interval": dump_value((value.left, value.right, value.closed))}
+    if isinstance(value, pd.Index):
+        return {"index": dump_index(value)}
+    if isinstance(value, pd.Series):
+        return {
+            "series": dump_value(
+                (pd.Index(value.array, tupleize_cols=False), value.index, value.name)
+            )
+        }
+    if isinstance(value, pd.DataFrame):
+        columns = [pd.Index(column.array, tupleize_cols=False) for _, column in value.items()]
+        return {"frame": dump_value((columns, value.index, value.columns))}
+    return value
+
+
+def _time(moment: np.datetime64, zone: str | float | None) -> pd.Timestamp:
+    if zone is None:
+        return pd.Timestamp(moment)
+    named = zone if isinstance(zone, str) else datetime.timezone(datetime.timedelta(seconds=zone))
+    return pd.Timestamp(moment).tz_localize("UTC").tz_convert(named)
+
+
+def _frame(columns: list[pd.Index], index: pd.Index, names: pd.Index) -> pd.DataFrame:
+    frame = pd.DataFrame({k: column.array for k, column in enumerate(columns)}, index=index)
+    return frame.set_axis(names, axis=1)
+
+
+_LOADERS: dict[str, Callable[[Any], Any]] = {
+    "dict": dict,
+    "missing": lambda is_na: pd.NA if is_na else pd.NaT,
+    "time": lambda parts: _time(*parts),
+    "duration": pd.Timedelta,
+    "period": lambda parts: pd.Period(ordinal=parts[0], freq=parts[1]),
+    "interval": lambda parts: pd.Interval(*parts),
+    "series": lambda parts: pd.Series(parts[0].array, parts[1], name=parts[2]),
+    "frame": lambda parts: _frame(*parts),
+}
+
+
+def load_value(stored: Any) -> Any:
+    if isinstance(stored, list | tuple):
+        return type(stored)(map(load_value, stored))
+    if not isinstance(stored, dict):
+        return stored
+    [(tag, content)] = stored.items()
+    return load_index(content) if tag == "index" else _LOADERS[tag](load_value(content))
 
 
 def load_index(state: dict[str, Any]) -> pd.Index:
@@ -41,15 +118,21 @@ def load_index(state: dict[str, Any]) -> pd.Index:
         categories = load_index(state["categories"])
         index = pd.Index(pd.Categorical.from_codes(state["codes"], categories, state["ordered"]))
     else:
+        values = load_value(state["tagged"]) if "tagged" in state else state["values"]
         try:
-            index = pd.Index(state["values"], dtype=state["dtype"], tupleize_cols=False)
+            index = pd.Index(values, dtype=state["dtype"], tupleize_cols=False)
         except (TypeError, ValueError, ImportError, NotImplementedError):  # a dtype unknown here
-            index = pd.Index(state["values"], tupleize_cols=False)
+            index = pd.Index(values, tupleize_cols=False)
     return index.set_names(state["names"])
 
 
-def dump_captured(name: str, value: Any) -> str | bytes:
-    """A module by its name. Anything else is pickled apart, so that it cannot spoil the rest."""
+def dump_captured(name: str, value: Any) -> Any:
+    """A module by its name. Other objects are pickled apart, so that they cannot spoil the rest."""
+    if isinstance(value, pd.Series | pd.DataFrame | pd.Index | pd.Timestamp | pd.Timedelta):
+        return {"plain": dump_value(value)}
+    if callable(value) and called_from("cloudpickle"):
+        # On its way to a worker process, which needs a notebook's function itself, not its name.
+        return {"object": value}
     if isinstance(value, ModuleType):
         return value.__name__
     if isinstance(value, Unavailable):
@@ -63,7 +146,9 @@ def dump_captured(name: str, value: Any) -> str | bytes:
         ) from error
 
 
-def load_captured(stored: str | bytes) -> Any:
+def load_captured(stored: Any) -> Any:
+    if isinstance(stored, dict):
+        return stored["object"] if "object" in stored else load_value(stored["plain"])
     try:
         return importlib.import_module(stored) if isinstance(stored, str) else pickle.loads(stored)
     except Exception as error:

@@ -9,6 +9,7 @@ import pandas as pd
 from penmixed.design.data import Design, RandomFactor
 from penmixed.design.step import Step
 from penmixed.formula.columns import Block
+from penmixed.formula.expressions import Memory
 from penmixed.formula.recipe import FactorRecipe, Recipe
 from penmixed.formula.variables import Coding
 from penmixed.models.lmm import PenalizedLMM
@@ -22,7 +23,14 @@ from penmixed.selection.fit import Fit
 from penmixed.selection.lookahead import Missed
 from penmixed.solver.penalties import MCP, SCAD, ElasticNet
 from penmixed.storage.formats import FORMAT, FORMATS, State, each
-from penmixed.storage.plain import dump_captured, dump_index, load_captured, load_index
+from penmixed.storage.plain import (
+    dump_captured,
+    dump_index,
+    dump_value,
+    load_captured,
+    load_index,
+    load_value,
+)
 
 SCHEMA = FORMATS[FORMAT].schema
 
@@ -44,6 +52,7 @@ CLASSES: dict[str, type] = PUBLIC | {
     "Design": Design,
     "FactorRecipe": FactorRecipe,
     "Fit": Fit,
+    "Memory": Memory,
     "Missed": Missed,
     "RandomFactor": RandomFactor,
     "Recipe": Recipe,
@@ -60,6 +69,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 }
 _CODECS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     "index": (dump_index, load_index),
+    "value": (dump_value, load_value),
     "captured": (
         lambda captured: {name: dump_captured(name, value) for name, value in captured.items()},
         lambda state: {name: load_captured(stored) for name, stored in state.items()},
