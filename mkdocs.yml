@@ -34,11 +34,14 @@ plugins:
 nav:
   - index.md
   - Using it:
+      - choosing.md
       - formulas.md
       - data.md
       - designs.md
       - lambda.md
       - penalties.md
+      - subsets.md
+      - glmm.md
       - results.md
       - screening.md
       - inference.md

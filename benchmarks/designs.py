@@ -1,11 +1,12 @@
 """Simulated studies of the kinds that people run. The tests draw from them too."""
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+import penmixed as pm
 from benchmarks.common import real_data
 
 
@@ -13,6 +14,12 @@ class Study(NamedTuple):
     data: pd.DataFrame
     formula: str
     effects: dict[str, float]  # of the true penalised columns
+    family: str | None = None
+
+    def model(self, **options: Any) -> Any:
+        if self.family is None:
+            return pm.lmm(self.formula, self.data, **options)
+        return pm.glmm(self.formula, self.data, family=self.family, **options)
 
 
 def _study(
@@ -123,3 +130,13 @@ def real_predictors(source: str) -> tuple[pd.DataFrame, pd.Series]:
         return data.drop(columns=["y", "group", "time"]), data["group"]
     data = real_data("mice.csv.gz")
     return data.drop(columns=["bmi", "cage"]).iloc[:, 3:2003], data["cage"]
+
+
+def binary(seed: int, groups: int = 40, p: int = 500) -> Study:
+    """A logistic model with a random intercept, in groups of ten."""
+    rng = np.random.default_rng([seed, 6])
+    g, effects = np.arange(groups).repeat(10), {f"w{j}": (-1.0) ** j for j in range(5)}
+    rest = rng.normal(size=groups)[g] + rng.logistic(size=len(g))
+    study = _study({"w": rng.normal(size=(len(g), p))}, effects, rest, g=g)
+    study.data["y"] = 1 * (study.data["y"] > 0)
+    return study._replace(family="binomial")

@@ -1,8 +1,8 @@
 # Times one peer. Arguments: what to run, a CSV file, then the peer's own arguments.
 # Prints "ready" once warm; then, for each line on stdin, runs once and prints seconds and a value.
 arguments <- commandArgs(trailingOnly = TRUE)
-if (arguments[1] == "insteval") {
-  write.csv(lme4::InstEval, arguments[2], row.names = FALSE)
+if (arguments[1] == "export") {
+  write.csv(getExportedValue("lme4", arguments[3]), arguments[2], row.names = FALSE)
   quit()
 }
 data <- read.csv(arguments[2])
@@ -11,8 +11,13 @@ if (arguments[1] == "glmnet") {
   x <- as.matrix(data[, -1]) * 1.0
   y <- data[[1]]
   dfmax <- if (length(arguments) > 2) as.integer(arguments[3]) else ncol(x) + 1
-  run <- function() length(glmnet(x, y, dfmax = dfmax)$lambda)
+  family <- if (all(y %in% 0:1)) "binomial" else "gaussian"
+  run <- function() length(glmnet(x, y, family, dfmax = dfmax)$lambda)
   invisible(run())
+} else if (arguments[1] == "glmer") {
+  suppressMessages(library(lme4))
+  run <- function() c(logLik(suppressWarnings(glmer(as.formula(arguments[3]), data, arguments[4]))))
+  data[] <- lapply(data, function(column) if (is.character(column)) factor(column) else column)
 } else {
   suppressMessages(library(lme4))
   run <- function() c(logLik(lmer(as.formula(arguments[3]), data, REML = FALSE)))

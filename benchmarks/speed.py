@@ -1,11 +1,9 @@
 """Times penmixed beside its peers, one thread each. A missing peer or data set is skipped."""
 
 import importlib.util
-import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,7 +11,7 @@ import statsmodels.formula.api as smf
 from threadpoolctl import threadpool_limits
 
 import penmixed as pm
-from benchmarks import timing
+from benchmarks import designs, timing
 from benchmarks.common import RANDOM_TERMS, hardware, options, print_table, real_data
 from benchmarks.timing import call, has_r, peak_bytes, process, r_peer, race
 
@@ -22,6 +20,15 @@ simulate = partial(pm.datasets.simulate, seed=0)
 SLOPE = "y ~ . + (1 + x2 | group)"
 H1_FIT = f"import penmixed as pm; pm.lmm({SLOPE!r}, pm.datasets.simulate('H1', seed=0))"
 H1_FIT += ".fit(progress=False)"
+GLMER_MODELS = [
+    ("VerbAgg", "binomial", "r2 ~ Anger + Gender + btype + situ", ["id", "item"]),
+    (
+        "grouseticks",
+        "poisson",
+        "TICKS ~ factor(YEAR) + scale(HEIGHT)",
+        ["BROOD", "INDEX", "LOCATION"],
+    ),
+]
 
 
 def fit(formula: str, data: pd.DataFrame, lam: float | None = None) -> pm.PenalizedLMMResults:
@@ -89,14 +96,49 @@ def unpenalized() -> Iterator[Row]:
         return
     pairs = simulate(n_groups=125_000, group_size=2, p=2)
     yield from against_lmer("125,000 groups of 2, lam=0", pairs, "y ~ x2 + (1 | group)")
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, "data.csv")
-        subprocess.run(["Rscript", str(timing.PEERS), "insteval", str(file)], check=True)
-        ratings = pd.read_csv(file)
+    ratings = timing.lme4_data("InstEval")
     for ordered in ("lectage", "studage"):
         ratings[ordered] = ratings[ordered].map("level {}".format)
     formula = "y ~ service + lectage + studage + (1 | s) + (1 | d) + (1 | dept)"
     yield from against_lmer("InstEval, three factors, lam=0", ratings, formula)
+
+
+def generalized() -> Iterator[Row]:
+    def fit_binary(study: designs.Study) -> None:
+        study.model().fit(progress=False)
+
+    study = designs.binary(0)
+    ours = call(partial(fit_binary, study))
+    if has_r("glmnet"):
+        with r_peer("glmnet", study.data.drop(columns="g")) as (theirs, _):
+            yield row("binary, 400 × 500", "glmnet", *race([ours, theirs], 11))
+    for work, large in [("4,000 × 500", {"groups": 400}), ("400 × 5,000", {"p": 5000})]:
+        timers = [call(partial(fit_binary, designs.binary(0, **large))), ours]
+        peer = f"a tenth of the {'columns' if 'p' in large else 'rows'}"
+        yield row(f"binary, {work}", peer, *race(timers, 3))
+    for name, family, fixed, groups in GLMER_MODELS if has_r("lme4") else []:
+        data = timing.lme4_data(name)
+        formula = " + ".join([fixed, *(f"(1 | {group})" for group in groups)])
+        ours_once = partial(
+            lambda *a, **k: pm.glmm(*a, **k).fit(lam=0), formula, data, family=family
+        )
+        with r_peer("glmer", data, formula, family) as (theirs, likelihoods):
+            times = race([call(ours_once), theirs], 1 if name == "VerbAgg" else 3)
+        print(f"{name}: log-likelihood {ours_once().llf:.3f}, glmer's {likelihoods[0]:.3f}")
+        yield row(f"{name}, {family}, lam=0", "glmer", *times)
+        if importlib.util.find_spec("gpboost"):
+            timers = [call(ours_once), call(partial(_gpboost, ours_once().model, family))]
+            yield row(f"{name}, {family}, lam=0", "GPBoost", *race(timers, 3))
+
+
+def _gpboost(model: pm.PenalizedGLMM, family: str) -> None:
+    import gpboost
+
+    design = model._design
+    groups = np.column_stack([factor.codes for factor in design.factors])
+    likelihood = "bernoulli_logit" if family == "binomial" else family
+    peer = gpboost.GPModel(group_data=groups, likelihood=likelihood, num_parallel_threads=1)
+    peer.fit(y=design.y, X=design.columns(np.arange(len(design.names))))
 
 
 def scaling() -> Iterator[Row]:
@@ -151,7 +193,7 @@ def debiasing() -> Iterator[Row]:
 
 
 def main() -> None:
-    parts = (paths, unpenalized, scaling, memory, startup, debiasing, threads)
+    parts = (paths, unpenalized, generalized, scaling, memory, startup, debiasing, threads)
     wanted = options(__doc__, [part.__name__ for part in parts]).only
     rows: list[Row] = []
     for part in parts:

@@ -57,11 +57,10 @@ def ebic(study: Study, columns: set[str]) -> float:
     """Of the unpenalised fit of these columns, up to a constant."""
     from scipy.special import gammaln
 
-    model = pm.lmm(study.formula, study.data)
-    excluded = set(model.exog_names) - columns - {"Intercept", "t"}
+    excluded = set(study.model().exog_names) - columns - {"Intercept", "t"}
     factors = dict.fromkeys(excluded, np.inf)
     k, p = len(columns), len(columns) + len(excluded)
-    bic = pm.lmm(study.formula, study.data, penalty_factor=factors).fit(lam=0).bic
+    bic = study.model(penalty_factor=factors).fit(lam=0).bic
     return bic - 2 * (gammaln(k + 1) + gammaln(p - k + 1))
 
 

@@ -79,3 +79,10 @@ def r_peer(peer: str, data: pd.DataFrame, *arguments: str) -> Iterator[tuple[Tim
 
             r.stdout.readline()
             yield timer, values
+
+
+def lme4_data(name: str) -> pd.DataFrame:
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "data.csv")
+        subprocess.run(["Rscript", str(PEERS), "export", str(file), name], check=True)
+        return pd.read_csv(file)

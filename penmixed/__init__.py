@@ -2,10 +2,12 @@
 
 from penmixed import datasets, storage
 from penmixed.errors import ConvergenceWarning, InputError, PenmixedWarning
+from penmixed.models.glmm import PenalizedGLMM, glmm
 from penmixed.models.lmm import PenalizedLMM, lmm
 from penmixed.models.screening import screen_random_effects
 from penmixed.report.summary import Summary
-from penmixed.results.fitted import PenalizedLMMResults
+from penmixed.results.gaussian import PenalizedLMMResults
+from penmixed.results.generalized import PenalizedGLMMResults
 from penmixed.results.inclusion import Inclusion
 from penmixed.results.screening import Screening
 from penmixed.results.stability import StabilitySelection
@@ -24,6 +26,8 @@ __all__ = [
     "ElasticNet",
     "Inclusion",
     "InputError",
+    "PenalizedGLMM",
+    "PenalizedGLMMResults",
     "PenalizedLMM",
     "PenalizedLMMResults",
     "PenmixedWarning",
@@ -31,6 +35,7 @@ __all__ = [
     "StabilitySelection",
     "Summary",
     "datasets",
+    "glmm",
     "lmm",
     "screen_random_effects",
 ]

@@ -29,7 +29,9 @@ def exact(data, ratios):
         variances = g / (x * np.linalg.solve(h, x)).sum(axis=0)
         v = h + (x * (models * variances)[:, None]) @ x.T
         quadratic = np.linalg.solve(v, y[:, None])[..., 0] @ y
-        logs.append(-(np.linalg.slogdet(v)[1] + (n - 1) * np.log(quadratic)) / 2)
+        df = round(posterior.POWER * (n - 1))
+        logdet = np.linalg.slogdet(v)[1] - (1 - df / (n - 1)) * np.linalg.slogdet(h)[1]
+        logs.append(-(logdet + df * np.log(quadratic)) / 2)
     prior = [posterior.SIZE_DECAY**k / math.comb(8, k) for k in models.sum(axis=1)]
     weights = np.exp(logs - np.max(logs)).sum(axis=0) * prior
     return models, weights / weights.sum()

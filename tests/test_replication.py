@@ -23,7 +23,7 @@ def test_the_papers_prediction_error():
 
 def test_scad_and_mcp_with_ebic_recover_the_true_set():
     def recovers(seed):
-        data, formula, effects = studies.paper("H1", seed)
+        data, formula, effects, _ = studies.paper("H1", seed)
         model = pm.lmm(formula, data)
         fits = [model.fit(), *(model.fit(penalty=p, criterion="ebic") for p in ("scad", "mcp"))]
         return [{"x2", *res.selected} == set(effects) for res in fits]

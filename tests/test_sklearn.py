@@ -8,7 +8,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import penmixed as pm
-from penmixed.sklearn import PenalizedLMMRegressor
+from penmixed.sklearn import PenalizedGLMMClassifier, PenalizedLMMRegressor
 from tests.support import FORMULA, small
 
 DATA = small()
@@ -18,7 +18,8 @@ NOT_FREQUENCIES = {"check_sample_weight_equivalence_on_dense_data": "weights are
 
 @pytest.mark.filterwarnings("ignore::penmixed.PenmixedWarning")
 @parametrize_with_checks(
-    [PenalizedLMMRegressor(n_steps=20)], expected_failed_checks=lambda _: NOT_FREQUENCIES
+    [PenalizedLMMRegressor(n_steps=20), PenalizedGLMMClassifier(n_steps=20)],
+    expected_failed_checks=lambda _: NOT_FREQUENCIES,
 )
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
@@ -75,3 +76,14 @@ def test_select_from_model_with_a_group_column():
     selector = SelectFromModel(PenalizedLMMRegressor(group_column="group")).fit(table, Y)
     assert selector.get_feature_names_out().tolist() == ["x2", "x3", "x4", "x5"]
     assert len(selector.estimator_.coef_) == X.shape[1]
+
+
+def test_the_classifier_is_the_formulas_fit():
+    labels = np.where(Y + np.random.default_rng(0).logistic(0, 2, 120) > 1, "ill", "well")
+    res = pm.glmm("y ~ . + (1 | group)", DATA.assign(y=labels), family="binomial").fit()
+    with sklearn.config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(StandardScaler(), PenalizedGLMMClassifier()).fit(
+            X, labels, groups=GROUPS
+        )
+        probabilities = pipeline.predict_proba(X, groups=GROUPS)
+    np.testing.assert_allclose(probabilities[:, 1], res.fittedvalues, atol=1e-5)

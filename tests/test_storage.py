@@ -117,7 +117,7 @@ def test_the_schema_names_every_field():
     for record, keys in states.SCHEMA.items():
         renamed = states.ATTRIBUTES.get(record, {})
         fields = {renamed.get(key, key).split(".")[-1].lstrip("_") for key in keys}
-        built = Specification.of if record == "PenalizedLMM" else states.CLASSES[record]
+        built = Specification.of if record.endswith("LMM") else states.CLASSES[record]
         assert fields == set(inspect.signature(built).parameters), record
 
 

@@ -70,20 +70,30 @@ variances = pd.Series([*res.cov_re.to_numpy().diagonal(), res.scale], [*res.cov_
 #
 # ## Which genes are real?
 #
-# Being selected is not a test. The debiased lasso gives one, here with Holm's adjustment for all
-# 4,090 columns. It starts from the random-intercept model, since the screened slopes were
-# themselves picked on these data.
+# A lasso is a poor guide to that among correlated genes. A search over subsets needs far fewer.
 
 # %%
-tests = simple.debias(simple.selected).sort_values("pvalue")
-tests.head(6).round(4)
-
-# %%
-stability = simple.model.stability_selection(progress=False)
-stability.plot(n_columns=12)
+simple.model.best_subset().summary()
 
 # %% [markdown]
-# No column survives the adjustment, and only time is stable across halves of the groups: many
-# genes are so correlated that 71 rows cannot tell them apart. The selected genes are a short list
-# for the next experiment, and not findings. The manual's page on inference shows that on this
-# design the intervals of true effects are too short.
+# One list still overstates what 71 rows can say. The posterior gives each gene a probability, and
+# sets of genes that stand in for each other.
+
+# %%
+inclusion = simple.model.inclusion(progress=False)
+inclusion.summary()
+
+# %%
+inclusion.plot()
+
+# %% [markdown]
+# Hardly any single gene is certain. The probability gathers on YOAB, on the YXL genes and on the ARG
+# genes, whose members rise and fall together. Those groups are the short list for the next
+# experiment.
+#
+# ## Predicting a new group
+#
+# For prediction, the many genes with a small effect matter too.
+
+# %%
+pm.lmm("y ~ . + (1 | group)", data, polygenic=True).fit().summary()

@@ -1,13 +1,16 @@
 """H at one θ: solves, the log-determinant and derivatives, never as an n × n matrix."""
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from penmixed.covariance import kernels
-from penmixed.covariance.space import CovarianceSpace, Theta
+from penmixed.covariance.theta import Theta
+
+if TYPE_CHECKING:
+    from penmixed.covariance.space import CovarianceSpace
 
 # Stands in for a zero variance. Every quantity that is later divided by its root is
 # proportional to that root, so derivatives on the boundary come out exact.
@@ -24,31 +27,33 @@ class Solution(NamedTuple):
 class Covariance:
     """With `CovarianceSpace`, the whole of what the solver knows about the random effects."""
 
-    def __init__(self, space: CovarianceSpace, theta: Theta) -> None:
+    def __init__(
+        self, space: "CovarianceSpace", theta: Theta, weights: np.ndarray | None = None
+    ) -> None:
+        """With `weights` in place of the space's own, `logdet` leaves out log|W⁻¹|."""
         self.space, self.theta = space, theta
+        self.weights = space.weights if weights is None else weights
+        self._inverted: np.ndarray | None = None
         deviations = np.sqrt(theta.variances + _VANISHING_VARIANCE)
         self._root, self._dual_root = theta.axes * deviations, theta.axes / deviations
         self._scaled = space.z.dot(self._root)
         cell, _, slots, columns, rows, _, n_sparse = space.layout
         self._n_dense = space.n_effects - n_sparse
         self._factor = np.zeros(len(rows) + self._n_dense * (self._n_dense - 1))
-        self.logdet = -space.logdet_weights + kernels.factorize(
-            cell, slots, columns, rows, n_sparse, self._scaled, space.weights, self._factor
+        self.logdet = -space.logdet_weights * (weights is None) + kernels.factorize(
+            cell, slots, columns, rows, n_sparse, self._scaled, self.weights, self._factor
         )
         if self._n_dense:
             tail, failed = lapack.dpotrf(self._tail(self._factor), lower=1, overwrite_a=1)
             self.logdet += math.nan if failed else 2 * float(np.log(tail.diagonal()).sum())
 
-    @classmethod
-    def from_root(cls, space: CovarianceSpace, root: np.ndarray) -> "Covariance":
-        """The covariance of a fitted step."""
-        return cls(space, space.from_root(root))
-
     def _tail(self, storage: np.ndarray) -> np.ndarray:
         return storage[-(self._n_dense**2) :].reshape(self._n_dense, self._n_dense).T
 
     def _inverse(self) -> np.ndarray:
-        inverse = np.zeros(len(self._factor))
+        if self._inverted is not None:
+            return self._inverted
+        self._inverted = inverse = np.zeros(len(self._factor))
         if self._n_dense:
             tail = self._tail(inverse)
             tail[:] = self._tail(self._factor)
@@ -68,19 +73,24 @@ class Covariance:
         explained = self._explained(sums)
         return products - explained.T.dot(explained)
 
+    def gram_of(self, columns: np.ndarray) -> np.ndarray:
+        """XᵀH⁻¹X for the rows of `columns`."""
+        weighted = columns * np.sqrt(self.weights)
+        return self.gram(weighted.dot(weighted.T), self.space.sum_by_effect(columns, self.weights))
+
     def squares(self, columns: np.ndarray) -> np.ndarray:
         """xᵀH⁻¹x for each row of `columns`."""
         squares, width = np.empty(len(columns)), max(_BLOCK_CELLS // columns.shape[1], 1)
         for first in range(0, len(columns), width):
             block = columns[first : first + width]
-            explained = self._explained(self.space.sum_by_effect(block))
-            squares[first : first + width] = np.square(block).dot(self.space.weights)
+            explained = self._explained(self.space.sum_by_effect(block, self.weights))
+            squares[first : first + width] = np.square(block).dot(self.weights)
             squares[first : first + width] -= np.einsum("ij,ij->j", explained, explained)
         return squares
 
     def solve(self, x: np.ndarray) -> Solution:
         cell, effects, _, columns, rows, _, _ = self.space.layout
-        scaled, weights = self._scaled, self.space.weights
+        scaled, weights = self._scaled, self.weights
         solved, spherical = np.empty(len(x)), np.zeros(len(columns))
         kernels.sum_by_effect(cell, effects, scaled, weights, x[None], spherical[None])
         quadratic = kernels.solve(
@@ -91,7 +101,7 @@ class Covariance:
     def traces(self) -> np.ndarray:
         """The gradient of log|H|."""
         cell, _, slots, *_ = self.space.layout
-        z, weights, inverse = self.space.z, self.space.weights, self._inverse()
+        z, weights, inverse = self.space.z, self.weights, self._inverse()
         out, sums = np.zeros(self.space.n_parameters), np.zeros(self._root.shape)
         dual_root, entries = self._dual_root, self.space.entries
         kernels.traces(
@@ -99,15 +109,40 @@ class Covariance:
         )
         return out
 
-    def sensitivity(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-        """Minus the gradient of rᵀH⁻¹r, and half its Hessian."""
+    def residual_df(self, traces: np.ndarray) -> float:
+        """tr H⁻¹W⁻¹."""
+        return len(self.weights) - float(traces.dot(self.theta.values))
+
+    def directions(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+        """The columns vₖ = (∂H/∂θₖ)H⁻¹r of V, and ZᵀWV."""
         space, layout, count = self.space, self.space.layout, self.space.n_parameters
         dual = solution.spherical.take(layout.effects).dot(self._dual_root.T)
         v, sums = np.zeros((len(space.z), count)), np.zeros((space.n_effects, count))
         kernels.directions(
-            layout.cell, layout.effects, space.z, space.weights, space.entries, dual, v, sums
+            layout.cell, layout.effects, space.z, self.weights, space.entries, dual, v, sums
         )
-        return solution.solved.dot(v), self.gram((v.T * space.weights).dot(v), sums)
+        return v, sums
+
+    def sensitivity(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+        """Minus the gradient of rᵀH⁻¹r, and half its Hessian."""
+        v, sums = self.directions(solution)
+        return solution.solved.dot(v), self.gram((v.T * self.weights).dot(v), sums)
+
+    def by_row(self, spherical: np.ndarray) -> np.ndarray:
+        """ZΛ times these."""
+        return np.einsum("ij,ij->i", spherical.take(self.space.effects_by_row), self._scaled)
+
+    def leverages(self) -> np.ndarray:
+        """The diagonal of ZΛM⁻¹ΛᵀZᵀ: the variance of each row's random part, given the data."""
+        slots, inverse, total = (
+            self.space.slots_by_row,
+            self._inverse(),
+            np.zeros(len(self.weights)),
+        )
+        pairs = ((a, b) for a in range(self._scaled.shape[1]) for b in range(a + 1))
+        for slot, (a, b) in zip(slots, pairs, strict=True):
+            total += (1 + (a != b)) * inverse.take(slot) * self._scaled[:, a] * self._scaled[:, b]
+        return total
 
     def random_effects(self, solution: Solution) -> list[np.ndarray]:
         """Conditional means in the data's units: levels × effects for each factor."""

@@ -10,25 +10,13 @@ import numpy as np
 
 from penmixed.covariance import kernels
 from penmixed.covariance.layout import Grouping, elimination_order, make_layout
+from penmixed.covariance.marginal import Covariance
 from penmixed.covariance.ridges import Ridges
 from penmixed.covariance.structures import Diagonal, Unstructured, make_structure
+from penmixed.covariance.theta import Extra, Theta
 from penmixed.design.data import RandomFactor
+from penmixed.design.step import Step
 from penmixed.errors import InputError
-
-# lme4's threshold for a singular fit, 1e-4 on the scale of relative standard deviations.
-_SINGULAR_VARIANCE = 1e-8
-
-
-class Theta(NamedTuple):
-    """Valid variance parameters, with the eigenvectors and eigenvalues of Ψ/σ²."""
-
-    values: np.ndarray
-    axes: np.ndarray
-    variances: np.ndarray
-
-    @property
-    def is_singular(self) -> bool:
-        return bool((self.variances < _SINGULAR_VARIANCE).any())
 
 
 class _Term(NamedTuple):
@@ -42,7 +30,15 @@ class CovarianceSpace:
 
     noise_held = False
 
-    def __init__(self, factors: Sequence[RandomFactor], weights: np.ndarray) -> None:
+    def __init__(
+        self,
+        factors: Sequence[RandomFactor],
+        weights: np.ndarray,
+        extras: Sequence[Extra] = (),
+        precision: float | None = None,
+    ) -> None:
+        """`precision` is a row's typical weight, for a family that has no σ² to estimate."""
+        self.extras, self._precision = extras, precision
         groupings = [Grouping(f.name, f.codes, f.n_levels, len(f.names)) for f in factors]
         self.order, n_chain = elimination_order(groupings)
         self.layout = make_layout([groupings[k] for k in self.order], n_chain, len(weights))
@@ -72,18 +68,20 @@ class CovarianceSpace:
                 parameters = slice(parameter, parameter + structure.n_parameters)
                 self._terms.append(_Term(structure, columns, parameters))
                 column, parameter = columns.stop, parameters.stop
-        self.n_parameters = parameter
+        self.n_variances, self.n_parameters = parameter, parameter + len(extras)
         # One row for each entry of Ψ that is not structurally zero: parameter, row, column.
         self.entries = np.array(entries, dtype=np.int64).reshape(-1, 3)
         # Rows per group for a variance, else zero: a group's mean has variance 1 + reach · θ.
-        self.reach = np.zeros(parameter)
+        self.reach = np.zeros(self.n_parameters)
         by_column = np.repeat(len(weights) / self.layout.blocks[:, 1], self.layout.blocks[:, 3])
         variances = self.entries[self.entries[:, 1] == self.entries[:, 2]]
-        self.reach[variances[:, 0]] = by_column[variances[:, 1]]
+        self.n_groups = np.zeros(self.n_parameters)
+        self.n_groups[variances[:, 0]] = len(weights) / by_column[variances[:, 1]]
+        self.reach[variances[:, 0]] = by_column[variances[:, 1]] * (precision or 1.0)
 
     def project(self, values: np.ndarray) -> Theta:
         """The valid parameters nearest to `values`."""
-        if len(self._terms) == 1:
+        if len(self._terms) == 1 and not self.extras:
             return Theta(*self._terms[0].structure.project(values))
         width = self.z.shape[1]
         theta = Theta(np.empty_like(values), np.zeros((width, width)), np.empty(width))
@@ -91,13 +89,18 @@ class CovarianceSpace:
             theta.values[parameters], theta.axes[columns, columns], theta.variances[columns] = (
                 structure.project(values[parameters])
             )
+        for k, extra in enumerate(self.extras, self.n_variances):
+            theta.values[k] = min(max(values[k], extra.low), extra.high)
         return theta
+
+    def covariance(self, theta: Theta) -> Covariance:
+        return Covariance(self, theta)
 
     def frame(
         self, theta: Theta, gradient: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The terms' local coordinates side by side; see `Diagonal.frame`."""
-        if len(self._terms) == 1:
+        if len(self._terms) == 1 and not self.extras:
             return self._terms[0].structure.frame(*theta, gradient)
         count = self.n_parameters
         basis, wall, room = np.zeros((count, count)), np.empty(count, np.int64), np.empty(count)
@@ -109,6 +112,8 @@ class CovarianceSpace:
                 gradient[parameters],
             )
             wall[parameters] += parameters.start
+        for k, extra in enumerate(self.extras, self.n_variances):
+            wall[k], (basis[k, k], room[k]) = k, extra.frame(theta.values[k])
         return basis, wall, room
 
     def heights(self, theta: Theta) -> np.ndarray:
@@ -117,32 +122,41 @@ class CovarianceSpace:
 
     def start(self) -> Theta:
         """Every effect about as variable as the noise."""
-        return self._from_matrix(np.eye(self.z.shape[1]))
+        return self._from_matrix(np.eye(self.z.shape[1]), [extra.start for extra in self.extras])
 
     def root_in_data_units(self, theta: Theta) -> np.ndarray:
         """A matrix Λ with Ψ = σ²ΛΛᵀ, its rows in the order of the model's random columns."""
         return self.to_data @ (theta.axes * np.sqrt(theta.variances))
 
-    def from_root(self, root: np.ndarray) -> Theta:
-        conditioned = np.linalg.solve(self.to_data, root)
-        return self._from_matrix(conditioned @ conditioned.T)
+    def theta_of(self, step: Step) -> Theta:
+        conditioned = np.linalg.solve(self.to_data, step.root)
+        return self._from_matrix(conditioned @ conditioned.T, step.extras[: len(self.extras)])
 
-    def _from_matrix(self, psi: np.ndarray) -> Theta:
-        values = np.zeros(self.n_parameters)
+    def _from_matrix(self, psi: np.ndarray, extras: Sequence[float] | np.ndarray) -> Theta:
+        values = np.concatenate([np.zeros(self.n_variances), extras])
         values[self.entries[:, 0]] = psi[self.entries[:, 1], self.entries[:, 2]]
         return self.project(values)
 
-    def sum_by_effect(self, columns: np.ndarray) -> np.ndarray:
+    def sum_by_effect(self, columns: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """ZᵀWX for the rows of `columns`: with XᵀWX, all that `Covariance.gram` needs of them."""
         out, (cell, effects, *_) = np.zeros((len(columns), self.n_effects)), self.layout
-        kernels.sum_by_effect(cell, effects, self.z, self.weights, columns, out)
+        weights = self.weights if weights is None else weights
+        kernels.sum_by_effect(cell, effects, self.z, weights, columns, out)
         return np.ascontiguousarray(out.T)
+
+    @cached_property
+    def effects_by_row(self) -> np.ndarray:
+        return self.layout.effects[self.layout.cell]
+
+    @cached_property
+    def slots_by_row(self) -> np.ndarray:
+        return np.ascontiguousarray(self.layout.slots[self.layout.cell].T, dtype=np.int64)
 
     def images(self, x: np.ndarray) -> np.ndarray:
         """The columns (∂H/∂θₖ)x, then W⁻¹x; H is their sum with the coefficients θ and 1."""
         cell, effects, *_ = self.layout
         dual = self.sum_by_effect((x / self.weights)[None])[:, 0].take(effects)
-        v, sums = (np.zeros((size, self.n_parameters)) for size in (len(x), self.n_effects))
+        v, sums = (np.zeros((size, self.n_variances)) for size in (len(x), self.n_effects))
         kernels.directions(cell, effects, self.z, self.weights, self.entries, dual, v, sums)
         return np.column_stack([v, x / self.weights])
 
@@ -155,7 +169,15 @@ class CovarianceSpace:
 
     @cached_property
     def ridges(self) -> Ridges:
-        return Ridges.exact(self._probed_gram())
+        gram = self._probed_gram()
+        if self._precision is not None:
+            gram[-1, :-1] = gram[:-1, -1] = 0.0
+        found = Ridges.exact(gram)
+        # An extra parameter changes the noise's matrix, which is then on no ridge.
+        return Ridges(
+            np.pad(found.flat, ((0, 0), (0, len(self.extras)))),
+            None if self.extras else found.noise,
+        )
 
     def holding_noise(self) -> "CovarianceSpace":
         """For a σ² that is so weakly identified that it slides to zero."""

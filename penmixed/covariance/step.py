@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from penmixed.covariance.space import CovarianceSpace, Theta
+from penmixed.covariance.space import CovarianceSpace
+from penmixed.covariance.theta import Theta
 from penmixed.runtime.jit import kernel
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from penmixed.runtime.jit import kernel
 
 INTERCEPT = "Intercept"
+GAUSSIAN = "gaussian/identity"
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,8 @@ class Design:
     factors: list[RandomFactor]
     penalty_factor: np.ndarray  # zero: unpenalised; infinite: excluded
     standardize: bool
+    family: str = GAUSSIAN  # and its link
+    trials: np.ndarray | None = None  # of a binomial response; the weights include them
 
     @property
     def n_rows(self) -> int:
@@ -81,6 +84,7 @@ class Design:
             y=self.y[rows],
             offset=self.offset[rows],
             weights=self.weights[rows],
+            trials=None if self.trials is None else self.trials[rows],
             x=x.T,
             center=self.center + self.spread * center,
             spread=self.spread * spread,

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from penmixed.design.data import INTERCEPT, Design
+from penmixed.design.data import GAUSSIAN, INTERCEPT, Design
 from penmixed.errors import InputError, listing
 
 # lme4's tolerance for an aliased column.
@@ -34,6 +34,9 @@ class Scaling:
         self.columns = self._find_centering(self.basis, triangle)
 
         target = design.y - design.offset
+        if design.family != GAUSSIAN:
+            self._least_squares, self.response = np.zeros(len(self.free)), np.zeros(len(target))
+            return
         self._least_squares = self.basis @ target / design.n_rows
         self.response = target - self._least_squares @ self.basis
         self._require_residual(self.response, target)

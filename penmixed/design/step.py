@@ -17,3 +17,4 @@ class Step(NamedTuple):
     converged: bool
     collapsed: bool  # σ² was heading for zero
     is_singular: bool
+    extras: np.ndarray = np.empty(0)  # the parameters of θ beside Ψ, such as a dispersion

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from penmixed.design.data import INTERCEPT, Design, RandomFactor, standardize_columns
+from penmixed.design.data import GAUSSIAN, INTERCEPT, Design, RandomFactor, standardize_columns
 from penmixed.errors import InputError, listing, require_choice, warn
 from penmixed.formula import slips
 from penmixed.formula.code import Code
@@ -15,6 +15,7 @@ from penmixed.formula.expressions import captured_by
 from penmixed.formula.groups import check_factor, count_levels, number_levels
 from penmixed.formula.parser import Variable, parse
 from penmixed.formula.recipe import FactorRecipe, Recipe, require_finite
+from penmixed.formula.responses import Response, read_response
 from penmixed.formula.rows import RowMask, read_weights
 from penmixed.formula.table import Table, not_numeric
 from penmixed.formula.terms import Formula, RandomTerm, Term, columns_of, expand, label
@@ -24,7 +25,13 @@ MAX_EXPANDED_CELLS = 1_000_000_000
 
 
 def build_design(
-    text: str, data: Any, *, weights: Any, missing: str, namespace: Mapping[str, Any]
+    text: str,
+    data: Any,
+    *,
+    weights: Any,
+    missing: str,
+    namespace: Mapping[str, Any],
+    family: str = GAUSSIAN,
 ) -> tuple[Design, Recipe]:
     """Every column of the design is penalised alike; `penalty_factors` refines that."""
     require_choice("missing", missing, ["drop", "raise"])
@@ -33,7 +40,7 @@ def build_design(
     table = Table(data)
     formula = expand(text, tree, table, weights_column)
     mask = RowMask(table.n_rows, missing)
-    builder = _Builder(text, formula, table, mask, namespace)
+    builder = _Builder(text, formula, table, mask, namespace, family)
     all_weights = read_weights(weights, table)
     mask.flag(str(*weights_column), np.flatnonzero(np.isnan(all_weights)))
     mask.settle()
@@ -47,8 +54,15 @@ def build_design(
 
 class _Builder:
     def __init__(
-        self, text: str, formula: Formula, table: Table, mask: RowMask, namespace: Mapping[str, Any]
+        self,
+        text: str,
+        formula: Formula,
+        table: Table,
+        mask: RowMask,
+        namespace: Mapping[str, Any],
+        family: str,
     ) -> None:
+        self._family, self._is_binomial = family, family.startswith("binomial")
         self._text, self._formula, self._table, self._mask = text, formula, table, mask
         # Lone numeric columns are copied in bulk; all other terms need their variables coded.
         not_plain = table.not_plain
@@ -105,14 +119,16 @@ class _Builder:
             self._explain_non_finite(names, np.isnan(center), is_plain)
             return None
 
-        y = self._numeric(formula.response, "is the response")
+        y, weights, trials, event = self._response(weights)
         offset = sum((self._numeric(o, "is an offset") for o in formula.offsets), np.zeros(len(y)))
         if np.ptp(y) <= 1e-15 * abs(y[0]):
             raise InputError(
                 f"The response {label(formula.response)!r} is constant: {y[0]:g} in all "
                 f"{len(y):,} rows used. There is nothing to explain."
             )
-        random = [self._factor(list(by), terms) for by, terms in formula.random.items()]
+        # Beside counts, an effect for each row is the usual model of overdispersion.
+        by_row = self._family != GAUSSIAN and (trials is not None or not self._is_binomial)
+        random = [self._factor(list(by), terms, by_row) for by, terms in formula.random.items()]
         design = Design(
             y=y,
             offset=offset,
@@ -125,6 +141,8 @@ class _Builder:
             factors=[factor for factor, _ in random],
             penalty_factor=np.ones(len(names)),
             standardize=True,
+            family=self._family,
+            trials=trials,
         )
         n_dropped = table.n_rows - len(rows)
         recipe = Recipe(
@@ -138,6 +156,7 @@ class _Builder:
             captured=self._captured,
             index=table.index[rows] if n_dropped else table.index.copy(),
             n_dropped=n_dropped,
+            event=event,
             levels_dropped=[
                 count_levels(table, recipe.columns) - factor.n_levels if n_dropped else 0
                 for factor, recipe in random
@@ -148,7 +167,8 @@ class _Builder:
     def _learn_variables(self) -> None:
         rows, self._values = self._mask.rows, {}
         for (variable, number), coding in zip(self._numbers.items(), self._codings, strict=True):
-            if variable == self._formula.response and isinstance(variable, str):
+            is_response = variable == self._formula.response
+            if is_response and isinstance(variable, str) and not self._is_binomial:
                 column = self._table.column(variable)
                 if not column.is_numeric:
                     raise not_numeric(variable, column.values, "is the response")
@@ -164,6 +184,8 @@ class _Builder:
                         f"{coding.label} is NaN in {len(undefined):,} rows, which count as missing."
                     )
                 self._mask.flag(coding.label, undefined)
+            if is_response and self._is_binomial and values.shape[1:] == (2,):
+                self._mask.flag(f"{coding.label} with no trials", rows[~values.any(axis=1)])
             self._values[number] = values
 
     def review(self, recipe: Recipe) -> None:
@@ -189,6 +211,14 @@ class _Builder:
         random = [term.terms for group in formula.random.values() for term in group]
         for terms in [formula.fixed, *random] if conditions else []:
             slips.warn_of_conditions(terms, conditions, factors)
+
+    def _response(self, weights: np.ndarray) -> Response:
+        coding, values = self._codings[0], self._values[0]
+        if not (self._is_binomial and values.shape[1:] in ((), (2,))):
+            values = self._numeric(self._formula.response, "is the response")[:, None]
+        if self._family == GAUSSIAN:
+            return Response(values[:, 0], weights)
+        return read_response(coding, values, weights, self._family, self._evaluated[0].is_condition)
 
     def _numeric(self, variable: Variable, role: str) -> np.ndarray:
         values = self._values[self._numbers[variable]]
@@ -249,7 +279,9 @@ class _Builder:
         too_large = listing([names[j] for j in np.flatnonzero(bad)])
         raise InputError(f"The values of {too_large} are too large to square. Rescale them.")
 
-    def _factor(self, by: list[str], terms: list[RandomTerm]) -> tuple[RandomFactor, FactorRecipe]:
+    def _factor(
+        self, by: list[str], terms: list[RandomTerm], by_row: bool
+    ) -> tuple[RandomFactor, FactorRecipe]:
         rows = self._mask.rows
         codes, recipe = number_levels(self._table, by, rows)
         sizes, width = [], 0
@@ -261,7 +293,7 @@ class _Builder:
                 width += sum(block.width for block in blocks)
             sizes.append((random_term.structure, width - first))
         names = [name for block in recipe.blocks for name in block.names(self._codings)]
-        check_factor(recipe, names, len(rows))
+        check_factor(recipe, names, None if by_row else len(rows))
         values = np.vstack(
             [b.values(self._codings, self._values, len(rows)) for b in recipe.blocks]
         )

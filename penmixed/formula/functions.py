@@ -178,6 +178,7 @@ def known_names() -> dict[str, Any]:
         "as_integer": _as_integer,
         "as_numeric": _as_numeric,
         "c": _combine,
+        "cbind": lambda *columns: np.column_stack([_floats(column) for column in columns]),
         "ceiling": np.ceil,
         "cut": _cut,
         "ifelse": _ifelse,

@@ -36,7 +36,8 @@ def count_levels(table: Table, columns: list[str]) -> int:
     return len(number_levels(table, columns, np.flatnonzero(labelled))[1].combinations)
 
 
-def check_factor(recipe: FactorRecipe, effects: list[str], n_rows: int) -> None:
+def check_factor(recipe: FactorRecipe, effects: list[str], n_rows: int | None) -> None:
+    """With `n_rows` None, a level may have a single row."""
     name, n_levels = recipe.name, len(recipe.combinations)
     if n_levels == 1:
         raise InputError(

@@ -56,6 +56,7 @@ class Recipe:
     n_dropped: int
     levels_dropped: list[int]
     array_names: dict[str, list[str]] | None = None  # for a model made from arrays
+    event: str | None = None  # of a binary response
 
 
 class NewRows(NamedTuple):

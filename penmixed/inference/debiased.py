@@ -11,14 +11,16 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from penmixed.covariance.factory import space_of
 from penmixed.covariance.marginal import Covariance
 from penmixed.covariance.space import CovarianceSpace
-from penmixed.design.data import Design
+from penmixed.design.data import GAUSSIAN, Design
 from penmixed.design.scaling import IllPosedError, Scaling
 from penmixed.design.step import Step
 from penmixed.errors import listing, require_between, require_choice, warn
 from penmixed.inference import wald
 from penmixed.runtime.parallel import Workers, single_blas_thread
+from penmixed.solver.effects import Effects
 from penmixed.solver.penalties import Lasso
 from penmixed.solver.point import PointSolver
 from penmixed.solver.prepared import Prepared
@@ -53,10 +55,17 @@ def table(
     in_model = np.flatnonzero(np.isfinite(design.penalty_factor))
     # Maximum likelihood's σ² does not allow for the coefficients that were fitted.
     unbiased = design.n_rows / (design.n_rows - len(step.columns))
-    step = step if reml else step._replace(scale=step.scale * unbiased)
+    if mode := Effects(design, space, step).mode:
+        # The Gaussian problem with the same slopes and weights, in which σ² is one.
+        weights = np.maximum(mode.terms.weights, 1e-8)
+        y = mode.eta + mode.terms.slope / weights - mode.shift
+        design = replace(design, y=y, weights=weights, family=GAUSSIAN, trials=None)
+        space = space_of(design)
+    elif not reml:
+        step = step._replace(scale=step.scale * unbiased)
     with single_blas_thread():
-        covariance = Covariance.from_root(space, step.root)
-        if 2 * len(in_model) <= design.n_rows - covariance.traces() @ covariance.theta.values:
+        covariance = space.covariance(space.theta_of(step))
+        if 2 * len(in_model) <= covariance.residual_df(covariance.traces()):
             coef, se = _least_squares(design, covariance, step, in_model)[:, columns]
         else:
             coef, se = _nodewise(design, covariance, step, columns, options.workers)

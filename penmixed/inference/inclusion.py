@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from penmixed.covariance.space import CovarianceSpace, Theta
+from penmixed.covariance.space import CovarianceSpace
+from penmixed.covariance.theta import Theta
 from penmixed.design.data import Design
 from penmixed.errors import InputError
 from penmixed.inference.credible_sets import CredibleSet, credible_sets
@@ -39,7 +40,7 @@ def posterior(
     with single_blas_thread():
         first = first_duplicates(design)
         fit = fit_design(design, Settings(criterion="ebic", selector="best_subset"), space)
-        thetas = [space.from_root(fit.steps[k].root) for k in (fit.chosen, 0)]
+        thetas = [space.theta_of(fit.steps[k]) for k in (fit.chosen, 0)]
         prior = prior_for(design, first, theta_grid(space, *thetas))
     # From the best subsets of several sizes, so that a chain that is stuck shows.
     sizes = np.clip(fit.chosen + np.resize([0, 2, 0, 1], sampling.n_chains), 0, len(fit.steps) - 1)

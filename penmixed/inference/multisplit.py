@@ -6,14 +6,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from penmixed.covariance.marginal import Covariance
-from penmixed.covariance.space import CovarianceSpace
-from penmixed.design.data import Design
+from penmixed.covariance.factory import space_of
+from penmixed.design.data import GAUSSIAN, Design
 from penmixed.inference import wald
 from penmixed.inference.halves import warn_of_failures
 from penmixed.runtime.parallel import Workers
 from penmixed.selection.fitting import fit_design
 from penmixed.selection.settings import Settings
+from penmixed.solver.effects import Effects
 from penmixed.solver.unpenalized import unpenalized_step
 
 # The smallest quantile of the splits' p-values that the aggregation considers. The usual 0.05
@@ -55,12 +55,11 @@ def _one_split(
         return selected, np.empty(0), chosen.converged
 
     second = design.take(np.flatnonzero(~first))
-    space = CovarianceSpace(second.factors, second.weights)
-    step = unpenalized_step(second, chosen.columns, space, reml=True)
+    space = space_of(second)
+    step = unpenalized_step(second, chosen.columns, space, reml=design.family == GAUSSIAN)
     p_values = np.ones(len(design.names))
     if step.converged:
-        marginal = Covariance.from_root(space, step.root)
-        errors = np.sqrt(wald.covariance(second, marginal, step).diagonal())
+        errors = np.sqrt(wald.covariance(second, Effects(second, space, step), step).diagonal())
         df = wald.between_within_df(second, step.columns)
         p_values[step.columns] = wald.p_values(step.coef / errors, df)
     adjusted = np.minimum(p_values[selected] * len(selected), 1.0)

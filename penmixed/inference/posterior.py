@@ -10,13 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from penmixed.covariance.marginal import Covariance
-from penmixed.covariance.space import CovarianceSpace, Theta
+from penmixed.covariance.space import CovarianceSpace
+from penmixed.covariance.theta import Theta
 from penmixed.solver.problem import Problem
 from penmixed.solver.whitened import Whitened
 
 G_GRID = (25.0, 100.0, 400.0, 1600.0, 6400.0, 25600.0)
 SIZE_DECAY = 0.8  # the prior probability of each size, relative to the one before
+# The likelihood's power. Among correlated columns, a prior that is a little wrong about the sizes
+# of effects makes the full posterior overconfident.
+POWER = 0.85
 _MAX_THETAS = 13
 
 
@@ -41,7 +44,7 @@ def theta_grid(space: CovarianceSpace, fitted: Theta, null: Theta) -> list[Theta
     shape = fitted.values + 0.1 * space.start().values / np.maximum(space.reach, 1)
     unit = float(np.mean(reach * shape[is_variance]))
     ends = [math.log1p(np.mean(reach * theta.values[is_variance])) for theta in (fitted, null)]
-    error = math.sqrt(2 * reach.min() / len(space.z))
+    error = math.sqrt(2 / space.n_groups.max())
     low, high = max(min(ends) - 3 * error, 0.0), max(ends) + 3 * error
     heights = np.linspace(low, high, min(math.ceil((high - low) / error / 1.5) + 1, _MAX_THETAS))
     return [space.project(shape * math.expm1(height) / unit) for height in heights]
@@ -51,9 +54,11 @@ class Density:
     """The posterior at one θ of the grid."""
 
     def __init__(self, problem: Problem, prior: Prior, theta: Theta) -> None:
-        self._prior, self.df = prior, len(problem.response) - len(problem.free)
-        covariance = Covariance(problem.space, theta)
+        df = len(problem.response) - len(problem.free)
+        self._prior, self.df = prior, round(POWER * df)
+        covariance = problem.space.covariance(theta)
         self.whitened = whitened = Whitened(problem, covariance, problem.response)
+        self._logdet = (covariance.logdet + whitened.logdet_free) * self.df / df
         usable = whitened.squares > whitened.floor
         self._weights = prior.copies * np.sqrt(np.where(usable, whitened.squares, 0.0))
 
@@ -72,6 +77,6 @@ class Density:
         gram = whitened.gram(subset)
         np.fill_diagonal(gram, squares)
         rss = whitened.total - products @ np.linalg.solve(gram, products)
-        logdet = whitened.covariance.logdet + whitened.logdet_free + np.linalg.slogdet(gram)[1]
+        logdet = self._logdet + np.linalg.slogdet(gram)[1]
         likelihood = np.log(weights).sum() - (logdet + self.df * math.log(rss)) / 2
         return self._prior.of_size(len(subset)) + likelihood

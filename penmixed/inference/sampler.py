@@ -115,12 +115,12 @@ class Sampler:
         return draws
 
     def _move_on_the_grids(self) -> None:
-        """A Metropolis step to a neighbour in θ or in g."""
-        place, level, (way, which) = self._place, self._level, self._rng.random(2)
-        step = 1 if way < 0.5 else -1
-        other, stage = (place + step, level) if which < 0.6 else (place, level + step)
-        if 0 <= other < len(self._prior.thetas) and 0 <= stage < len(G_GRID):
-            rise = self._density(other).log(self._subset, G_GRID[stage])
-            rise -= self._density(place).log(self._subset, G_GRID[level])
-            if -self._rng.exponential() < rise:
-                self._place, self._level = other, stage
+        """Metropolis steps of one or two places in θ, then in g."""
+        here = self._density(self._place).log(self._subset, G_GRID[self._level])
+        for in_theta, draw in zip((True, False), self._rng.random(2), strict=True):
+            step = (-2, -1, 1, 2)[int(4 * draw)]
+            place, level = self._place + step * in_theta, self._level + step * (not in_theta)
+            if 0 <= place < len(self._prior.thetas) and 0 <= level < len(G_GRID):
+                there = self._density(place).log(self._subset, G_GRID[level])
+                if -self._rng.exponential() < there - here:
+                    self._place, self._level, here = place, level, there

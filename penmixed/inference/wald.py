@@ -11,23 +11,32 @@ from penmixed.design.data import Design
 from penmixed.design.scaling import Scaling
 from penmixed.design.step import Step
 from penmixed.errors import require_between
+from penmixed.inference.hessian import hessian_root
+from penmixed.solver.effects import Effects
+
+
+def _definite(gram: np.ndarray) -> np.ndarray:
+    """Separation leaves a direction with no information, which rounding must not make negative."""
+    values = np.linalg.eigvalsh(gram)
+    return gram + max(1e-15 * len(gram) * values[-1] - values[0], 0.0) * np.eye(len(gram))
 
 
 def covariance_root(scaling: Scaling, marginal: Covariance) -> tuple[np.ndarray, np.ndarray]:
     """R with RRᵀ = (XᵀH⁻¹X)⁻¹, and RᵀXᵀH⁻¹, for the unpenalised columns X."""
     basis = scaling.basis
     solved = np.array([marginal.solve(column).solved for column in basis])
-    inverse_root = solve_triangular(cholesky(solved @ basis.T), np.eye(len(basis)))
+    inverse_root = solve_triangular(cholesky(_definite(solved @ basis.T)), np.eye(len(basis)))
     return scaling.free_map @ inverse_root, inverse_root.T @ solved
 
 
-def covariance(design: Design, marginal: Covariance, step: Step) -> np.ndarray:
-    """σ²(XᵀH⁻¹X)⁻¹ in the order of `step.columns`."""
+def covariance(design: Design, effects: Effects, step: Step, n_agq: int = 1) -> np.ndarray:
+    """In the order of `step.columns`: σ²(XᵀH⁻¹X)⁻¹, or from the Hessian of another likelihood."""
     if not len(step.columns):
         return np.empty((0, 0))
     scaling = Scaling(design.restricted_to(step.columns))
     order = scaling.free.argsort()[step.columns.argsort().argsort()]
-    root = covariance_root(scaling, marginal)[0][order]
+    root = hessian_root(scaling, effects, step, n_agq) if effects.mode else None
+    root = (covariance_root(scaling, effects.covariance)[0] if root is None else root)[order]
     return step.scale * root @ root.T
 
 

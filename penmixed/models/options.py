@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from penmixed.design.data import GAUSSIAN
 from penmixed.formula.build import build_design
 from penmixed.formula.expressions import caller_namespace
 from penmixed.formula.penalty_factors import penalty_factors
@@ -20,6 +21,7 @@ class ModelOptions(NamedTuple):
     weights: Any = None
     standardize: bool = True
     missing: str = "drop"
+    family: str = GAUSSIAN
 
 
 def specify(formula: str, data: Any, options: ModelOptions) -> Specification:
@@ -29,6 +31,7 @@ def specify(formula: str, data: Any, options: ModelOptions) -> Specification:
         weights=options.weights,
         missing=options.missing,
         namespace=caller_namespace(),
+        family=options.family,
     )
     with single_blas_thread(is_small(design.x)):
         factors = penalty_factors(

@@ -10,6 +10,7 @@ from penmixed.report.summary import Section, Summary, numbers, one_line
 
 def summarize_fit(fit: FitRecord) -> Summary:
     title = "linear mixed model" if fit.factors else "linear model"
+    title = title if fit.scale is not None else f"generalised {title}"
     title = (
         title.capitalize()
         if fit.choice.kind not in ("path", "given") or "se" in fit.fixed
@@ -19,7 +20,7 @@ def summarize_fit(fit: FitRecord) -> Summary:
 
 
 def _facts(fit: FitRecord) -> dict[str, str]:
-    facts = {"Formula": one_line(fit.formula), "Rows": f"{fit.n_rows:,}"}
+    facts = {"Formula": one_line(fit.formula), **fit.further, "Rows": f"{fit.n_rows:,}"}
     if fit.n_dropped:
         facts["Rows"] += f" ({fit.n_dropped:,} dropped for missing values)"
     if fit.weighted:
@@ -40,6 +41,10 @@ def _facts(fit: FitRecord) -> dict[str, str]:
     else:
         facts["Penalty"], facts["λ"] = choice.penalty, f"{choice.lam:.4g}, {_how_chosen(choice)}"
     facts["Log-likelihood"] = f"{fit.llf:.2f}" + (" (restricted)" if fit.reml else "")
+    if fit.scale is None and fit.factors:
+        facts["Log-likelihood"] += (
+            f" ({fit.n_agq} quadrature nodes)" if fit.n_agq > 1 else " (Laplace)"
+        )
     facts |= {name.upper(): f"{value:.2f}" for name, value in fit.criteria.items()}
     facts["Converged"] = "yes" if fit.converged else "NO"
     return facts
@@ -80,13 +85,17 @@ def _variances(fit: FitRecord) -> Section:
                 variances.append(matrix[k, k])
                 earlier = slice(span.start, k if structure == "unstructured" else span.start)
                 correlations.append(list(matrix[k, earlier] / deviations[k] / deviations[earlier]))
-    labels.append(("Residual", ""))
-    variances.append(fit.scale)
+    if fit.scale is not None:
+        labels.append(("Residual", ""))
+        variances.append(fit.scale)
+        correlations.append([])
     width = max(map(len, correlations), default=0)
-    correlations = [row + [np.nan] * (width - len(row)) for row in [*correlations, []]]
+    correlations = [row + [np.nan] * (width - len(row)) for row in correlations]
 
     values = pd.DataFrame(
-        np.column_stack([variances, np.sqrt(variances), np.array(correlations)]),
+        np.column_stack(
+            [variances, np.sqrt(variances), np.reshape(correlations, (len(labels), width))]
+        ),
         pd.MultiIndex.from_tuples(labels, names=["group", "effect"]),
         ["variance", "sd", *(f"corr{k + 1}" for k in range(width))],
     )
@@ -103,6 +112,9 @@ def _variances(fit: FitRecord) -> Section:
 
 def _fixed_effects(fit: FitRecord) -> Section:
     values = fit.fixed
+    if fit.ratio:
+        ratios = np.exp(values.filter(["coef", "lower", "upper"]).clip(upper=700))
+        values = values.assign(**ratios.rename(columns={"coef": "ratio"}))
     cells = [values.index.tolist(), numbers(values["coef"].tolist())]
     if "se" in values:
         cells += [numbers(values["se"].tolist()), [f"{z:.2f}" for z in values["z"]]]
@@ -115,5 +127,10 @@ def _fixed_effects(fit: FitRecord) -> Section:
         cells.append(["" if penalized else free for penalized in values["penalized"]])
         count = f"{values['penalized'].sum()} of {fit.n_candidates} selected"
         heading, header, alignment = f"Fixed effects: {count}", ["", "Estimate", ""], "lrl"
+    if fit.ratio:
+        place = 5 if "se" in values else 2
+        cells.insert(place, numbers(values["ratio"].tolist()))
+        header.insert(place, fit.ratio)
+        alignment = alignment[:place] + "r" + alignment[place:]
     rows = [list(row) for row in zip(*cells, strict=True)]
     return Section(heading, values, header, rows, alignment)

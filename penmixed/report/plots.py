@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 _MAX_NAMED_LEVELS = 40
 _MAX_DRAWN = 2_000
 _AXIS_LABELS = {
-    "mu": "μ = λσ²",
-    "step": "step (μ = λσ² turns back along this path)",
+    "mu": "{}",
+    "step": "step ({} turns back along this path)",
     "terms": "selected terms",
     "n_selected": "selected columns",
 }
@@ -45,7 +45,7 @@ def _path_axis(record: PathRecord, ax: "Axes") -> pd.DataFrame:
             ax.invert_xaxis()
     else:
         ax.locator_params(axis="x", integer=True)
-    ax.set_xlabel(_AXIS_LABELS[record.axis])
+    ax.set_xlabel(_AXIS_LABELS[record.axis].format(record.parameter))
     ax.axvline(path["x"][record.step], color=ACCENT, linestyle="--", linewidth=1)
     if record.axis != "n_selected":
         ticks = [0]
@@ -75,7 +75,7 @@ def criterion_path(record: PathRecord, ax: "Axes | None") -> "Figure":
     penalty = f"λ = {here['lam']:.4g}, " if record.axis in ("mu", "step") else ""
     label = f"{role}: {penalty}{here['n_selected']} selected"
     ax.plot(here["x"], here[name], "o", color=ACCENT, markersize=8, label=label)
-    ax.set_ylabel("cross-validated mean squared error" if name == "cv" else name.upper())
+    ax.set_ylabel(f"cross-validated {record.loss}" if name == "cv" else name.upper())
     ax.legend(framealpha=0.95)
     return figure
 
@@ -164,7 +164,9 @@ def _thinned(count: int) -> np.ndarray:
     return ranks[(np.minimum(ranks, ranks[::-1]) < 100) | (ranks % (1 + count // _MAX_DRAWN) == 0)]
 
 
-def diagnostics(fitted: np.ndarray, scaled: np.ndarray) -> "Figure":
+def diagnostics(
+    fitted: np.ndarray, scaled: np.ndarray, kind: str, against: str = "fitted value"
+) -> "Figure":
     from scipy.special import ndtri
 
     figure, n = new_figure(8.6, 3.9), len(scaled)
@@ -173,7 +175,7 @@ def diagnostics(fitted: np.ndarray, scaled: np.ndarray) -> "Figure":
     style = {"color": MAIN, "markersize": size, "alpha": opacity, "markeredgewidth": 0}
     left.plot(fitted, scaled, "o", rasterized=n > _MAX_DRAWN)[0].set(**style)
     left.axhline(0, color="black", linewidth=0.6)
-    left.set(xlabel="fitted value", ylabel="residual / σ", title="Residuals")
+    left.set(xlabel=against, ylabel=kind, title="Residuals")
 
     ranks = _thinned(n)
     normal = ndtri((ranks + 0.5) / n)
@@ -181,5 +183,5 @@ def diagnostics(fitted: np.ndarray, scaled: np.ndarray) -> "Figure":
     first, third = np.quantile(scaled, [0.25, 0.75])
     line = (first + third) / 2 + normal[[0, -1]] * (third - first) / (2 * ndtri(0.75))
     right.plot(normal[[0, -1]], line, color=ACCENT, linewidth=1)
-    right.set(xlabel="normal quantile", ylabel="residual / σ", title="Normal QQ plot")
+    right.set(xlabel="normal quantile", ylabel=kind, title="Normal QQ plot")
     return figure

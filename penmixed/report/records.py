@@ -40,7 +40,8 @@ class FitRecord(NamedTuple):
     n_dropped: int
     weighted: bool
     factors: list[FactorRecord]
-    scale: float
+    scale: float | None  # None where there is no σ²
+    further: dict[str, str]  # facts about the family and the covariance
     choice: Choice
     reml: bool
     llf: float
@@ -50,6 +51,8 @@ class FitRecord(NamedTuple):
     n_candidates: int
     levels: list[LevelRecord]
     notes: list[str]
+    n_agq: int
+    ratio: str | None = None  # the name of exp(β), to show it
 
 
 class PathRecord(NamedTuple):
@@ -58,6 +61,8 @@ class PathRecord(NamedTuple):
     step: int
     chosen: int
     axis: str  # what orders the steps: "mu", "n_selected", or their number as "step" or "terms"
+    parameter: str  # what μ is called
+    loss: str
 
 
 class EffectsRecord(NamedTuple):

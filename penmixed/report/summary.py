@@ -13,7 +13,7 @@ import pandas as pd
 from penmixed.report.characters import latex, spelled_out
 
 _WIDTH = 78
-_USERS_OWN = ("Formula", "Groups", "Kept", "Response")
+_USERS_OWN = ("Formula", "Groups", "Kept", "Event")
 _LATEX_ROWS = 40  # a tabular cannot break across pages, so a longer one is split
 
 

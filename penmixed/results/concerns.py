@@ -1,6 +1,6 @@
 """What a user should know about a fit: the warnings, and the summary's notes."""
 
-from penmixed.design.data import Design
+from penmixed.design.data import GAUSSIAN, Design
 from penmixed.design.diagnosis import design_notes, penalized_mean
 from penmixed.errors import ConvergenceWarning, PenmixedWarning, counted, listing
 from penmixed.results.identification import unidentified
@@ -15,6 +15,12 @@ def concerns(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]]]:
     texts = unidentified(spec, unshrunk)
     if fit.kind in ("path", "given", "subset") and (text := penalized_mean(spec.design, unshrunk)):
         texts.append(text)
+    if fit.separating:
+        texts.append(
+            f"Separation: {listing([spec.design.names[j] for j in fit.separating], 10)} can "
+            "fit some rows perfectly, so the coefficients have no finite estimate. Their values, "
+            "and their standard errors, mean nothing. Penalise or remove these columns."
+        )
     if fit.missed is not None:
         names = [spec.design.names[j] for j in fit.missed.columns]
         texts.append(
@@ -43,6 +49,8 @@ def _of_the_path(design: Design, fit: Fit) -> list[tuple[str, type[Warning]]]:
         cause = "Try a simpler random-effects structure."
         if any(fit.steps[k].collapsed for k in failed):
             cause = "The random effects leave no residual variance: use fewer of them."
+            if design.family != GAUSSIAN:
+                cause = "A variance grows without bound. Is the response constant within groups?"
         found.append((f"The fit did not converge{where}. {cause}", ConvergenceWarning))
     if fit.noise_held and fit.first_stage is None:
         text = (
@@ -65,7 +73,8 @@ def _of_the_path(design: Design, fit: Fit) -> list[tuple[str, type[Warning]]]:
         )
         found.append((text, PenmixedWarning))
     if fit.ending == "exact":
-        text = "The selected columns fit the response exactly. Does one of them restate it?"
+        verb = "fit" if design.family == GAUSSIAN else "separate"
+        text = f"The selected columns {verb} the response exactly. Does one of them restate it?"
         found.append((text, PenmixedWarning))
     return found
 

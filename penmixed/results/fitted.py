@@ -15,13 +15,11 @@ from penmixed.formula.penalty_factors import ColumnFinder
 from penmixed.formula.recipe import Recipe
 from penmixed.inference import debiased, wald
 from penmixed.report import plots
-from penmixed.report.fit_summary import summarize_fit
-from penmixed.report.records import EffectsRecord, PathRecord
-from penmixed.report.summary import Summary, one_line
+from penmixed.report.records import EffectsRecord, FitRecord, PathRecord
+from penmixed.report.summary import one_line
 from penmixed.results import records, tables
 from penmixed.results.concerns import concerns
 from penmixed.results.copies import CopyOnRead, built_once
-from penmixed.results.effects import Effects
 from penmixed.results.prediction import new_table, predict_rows
 from penmixed.results.specification import Model, Specification
 from penmixed.runtime.parallel import Workers
@@ -29,6 +27,7 @@ from penmixed.selection.criteria import Criteria
 from penmixed.selection.fit import Fit
 from penmixed.selection.fitting import fit_design
 from penmixed.selection.settings import Settings
+from penmixed.solver.effects import Effects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,18 +38,8 @@ class _NoInference(InputError, AttributeError):
     """Also an AttributeError, so that `hasattr(results, "pvalues")` is False."""
 
 
-class PenalizedLMMResults:
-    """A fitted model at one step of its path. Immutable, and safe to pickle.
-
-    Examples
-    --------
-    >>> data = pm.datasets.simulate("H1", seed=0)
-    >>> res = pm.lmm("y ~ . + (1 + x2 | group)", data).fit()
-    >>> res.selected[:3]
-    ['x3', 'x4', 'x5']
-    >>> res.ranef()["group"].shape
-    (25, 2)
-    """
+class Results:
+    """What the results of every kind of model share."""
 
     _model: Model
     _spec: Specification
@@ -65,6 +54,13 @@ class PenalizedLMMResults:
         vars(self).update(_model=model, _spec=spec, _design=spec.design, _recipe=spec.recipe)
         vars(self).update(_fit=fit, _position=position, _step=fit.steps[position])
 
+    @classmethod
+    def _announced(cls, model: Model, fit: Fit) -> Self:
+        """The results of a new fit, after its warnings."""
+        for message, category in concerns(model._spec, fit):
+            warn(message, category)
+        return cls(model, fit, fit.chosen)
+
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"Results are immutable, so {name!r} cannot be set.")
 
@@ -74,7 +70,7 @@ class PenalizedLMMResults:
     def __repr__(self) -> str:
         formula = one_line(self._recipe.formula, 60)
         return (
-            f"<PenalizedLMMResults: {formula}; {self._step.n_selected} of "
+            f"<{type(self).__name__}: {formula}; {self._step.n_selected} of "
             f"{self._criteria.n_candidates} selected, lam={self.lam:.4g}, BIC={self.bic:.1f}"
             f"{'' if self.converged else ', not converged'}>"
         )
@@ -95,7 +91,7 @@ class PenalizedLMMResults:
 
     @property
     def model(self) -> Any:
-        """The `PenalizedLMM` that was fitted."""
+        """The model that was fitted."""
         return self._model
 
     @built_once
@@ -152,7 +148,7 @@ class PenalizedLMMResults:
 
     @property
     def scale(self) -> float:
-        """The residual variance σ², for a row of weight one."""
+        """The residual variance σ², for a row of weight one; one for a `glmm`."""
         return self._step.scale
 
     @property
@@ -193,49 +189,31 @@ class PenalizedLMMResults:
     @property
     @built_once
     def fittedvalues(self) -> pd.Series:
-        """Fixed effects, random effects and offset, on the index of the rows used."""
-        return self._by_row(self._effects.fitted)
+        """The mean, random effects and offset included, on the index of the rows used."""
+        return self._by_row(self._mean(self._effects.fitted))
 
     @property
     @built_once
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`."""
-        return self._by_row(self._design.y - self._effects.fitted)
+        return self._by_row(self._design.y - self._mean(self._effects.fitted))
 
     def _by_row(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values.copy(), index=self._recipe.index.copy(), name=self._recipe.response)
 
-    def summary(self) -> Summary:
-        """The fit as tables, for a terminal, a notebook, LaTeX or Markdown."""
+    def _mean(self, eta: np.ndarray) -> np.ndarray:
+        return eta
+
+    def _record(self) -> FitRecord:
         tests = None
         if self._has_inference:
             tests = pd.DataFrame({"se": self.bse, "z": self.tvalues, "pvalue": self.pvalues})
             tests[["lower", "upper"]] = self.conf_int()
-        return summarize_fit(records.fit_record(self._spec, self._fit, self._position, tests))
+        return records.fit_record(self._spec, self._fit, self._position, tests)
 
-    def predict(
-        self,
-        newdata: Any = None,
-        *,
-        random: bool = True,
-        new_groups: str = "population",
-        groups: Any = None,
-        exog_re: Any = None,
+    def _linear(
+        self, newdata: Any, random: bool, new_groups: str, groups: Any, exog_re: Any
     ) -> pd.Series:
-        """Predict the response, on `newdata`'s index. A row with a missing value gives NaN.
-
-        Parameters
-        ----------
-        newdata : table, optional
-            Needs only the columns that the chosen model uses. By default, the rows of the fit.
-        random : bool
-            Include the predicted random effects, as lme4 does.
-        new_groups : str
-            "population" or "raise".
-            A level that the fit has not seen gets no random effect, or is an error.
-        groups, exog_re : array, optional
-            For a model made from arrays, where `newdata` takes the place of `exog`.
-        """
         require_choice("new_groups", new_groups, ["population", "raise"])
         table = new_table(self._recipe, newdata, groups, exog_re, random=random)
         if table is None:
@@ -260,29 +238,26 @@ class PenalizedLMMResults:
         """The row of `path` that these results describe."""
         return self._position
 
-    def at(self, step: int) -> "PenalizedLMMResults":
+    def at(self, step: int) -> Self:
         """The full results at another row of `path`; negative numbers count from the end."""
         count = len(self._fit.steps)
         if not isinstance(step, Integral) or not -count <= step < count:
             raise InputError(f"step must be a row of `path`, from 0 to {count - 1}, not {step!r}.")
-        return PenalizedLMMResults(self._model, self._fit, int(step) % count)
+        return type(self)(self._model, self._fit, int(step) % count)
 
     @property
-    def first_stage(self) -> "PenalizedLMMResults | None":
+    def first_stage(self) -> Self | None:
         """The fit whose coefficients gave the adaptive weights; None if not adaptive."""
         first = self._fit.first_stage
-        return PenalizedLMMResults(self._model, first, first.chosen) if first else None
+        return type(self)(self._model, first, first.chosen) if first else None
 
-    def refit(self, reml: bool = True) -> "PenalizedLMMResults":
-        """Fit the selected and unpenalised columns without penalty, by REML or ML.
-
-        The result has `bse`, `tvalues`, `pvalues`, `conf_int()` and `cov_params()`. They ignore
-        the selection; `debias` accounts for it.
-        """
+    def _refit(self, reml: bool, n_agq: int = 1) -> Self:
         spec = self._spec.restricted_to(self._step.columns)
-        fit = fit_design(spec.design, Settings(np.zeros(1), reml=reml), spec.space)
+        fit = fit_design(spec.design, Settings.checked(0, reml=reml, n_agq=n_agq), spec.space)
         selective = self._fit.kind != "unpenalized"
-        return announced(self._model._of(spec), replace(fit, kind="refit") if selective else fit)
+        return self._announced(
+            self._model._of(spec), replace(fit, kind="refit") if selective else fit
+        )
 
     @property
     def _has_inference(self) -> bool:
@@ -290,7 +265,7 @@ class PenalizedLMMResults:
 
     @cached_property
     def _wald_covariance(self) -> np.ndarray:
-        return wald.covariance(self._design, self._effects.covariance, self._step)
+        return wald.covariance(self._design, self._effects, self._step, self._fit.n_agq)
 
     @built_once
     def cov_params(self) -> pd.DataFrame:
@@ -370,7 +345,7 @@ class PenalizedLMMResults:
         return debiased.table(design, space, self._step, reml, columns, options)
 
     def _path_record(self) -> PathRecord:
-        return records.path_record(self.path, self._fit, self._position)
+        return records.path_record(self.path, self._fit, self._position, self._design)
 
     def plot_path(self, *, ax: "Axes | None" = None) -> "Figure":
         """The criterion against μ = λσ², with the choice marked and the model sizes on top."""
@@ -391,15 +366,3 @@ class PenalizedLMMResults:
             for (name, table), relative in zip(self.ranef().items(), variances, strict=True)
         }
         return plots.caterpillars(effects, factor, wald.critical_value(alpha), ax)
-
-    def plot_diagnostics(self) -> "Figure":
-        """Residuals against fitted values, and a normal QQ plot of the residuals."""
-        scaled = self.resid.to_numpy() * np.sqrt(self._design.weights / self.scale)
-        return plots.diagnostics(self._effects.fitted, scaled)
-
-
-def announced(model: Model, fit: Fit) -> PenalizedLMMResults:
-    """The results of a new fit, after its warnings."""
-    for message, category in concerns(model._spec, fit):
-        warn(message, category)
-    return PenalizedLMMResults(model, fit, fit.chosen)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from penmixed.design.data import Design
+from penmixed.design.data import GAUSSIAN, Design
 from penmixed.design.levels import constant_within
 from penmixed.design.step import Step
 from penmixed.report.records import Choice, FactorRecord, FitRecord, LevelRecord, PathRecord
@@ -30,12 +30,14 @@ def fit_record(
         formula=spec.recipe.formula,
         n_rows=design.n_rows,
         n_dropped=spec.recipe.n_dropped,
-        weighted=bool((design.weights != 1).any()),
+        weighted=bool((design.weights != (1 if design.trials is None else design.trials)).any()),
         factors=[
             FactorRecord(f.name, f.n_levels, lost, covariances[f.name], list(f.term_spans()))
             for f, lost in zip(design.factors, spec.recipe.levels_dropped, strict=True)
         ],
-        scale=step.scale,
+        scale=step.scale if design.family == GAUSSIAN else None,
+        further=_further_facts(spec, step),
+        n_agq=fit.n_agq,
         choice=Choice(
             kind=fit.kind,
             penalty=("adaptive " if fit.first_stage else "") + fit.penalty,
@@ -56,6 +58,17 @@ def fit_record(
     )
 
 
+def _further_facts(spec: Specification, step: Step) -> dict[str, str]:
+    design, recipe, facts = spec.design, spec.recipe, {}
+    if design.family != GAUSSIAN:
+        facts["Family"] = "{}, {} link".format(*design.family.split("/"))
+    if recipe.event is not None:
+        facts["Event"] = f"{recipe.response} = {recipe.event}, in {design.y.sum():,.0f} rows"
+    if design.family.startswith("negbinomial"):
+        facts["Dispersion"] = f"{step.extras[0]:.4g}, in variance = mean + dispersion * mean^2"
+    return facts
+
+
 def _levels(design: Design, step: Step) -> list[LevelRecord]:
     columns = np.flatnonzero(design.is_penalized & (design.spread > 0))
     if not design.factors or not len(columns):
@@ -67,12 +80,13 @@ def _levels(design: Design, step: Step) -> list[LevelRecord]:
     ]
 
 
-def path_record(table: pd.DataFrame, fit: Fit, position: int) -> PathRecord:
+def path_record(table: pd.DataFrame, fit: Fit, position: int, design: Design) -> PathRecord:
     turns_back = fit.kind == "path" and not table["mu"].is_monotonic_decreasing
+    words = ("μ = λσ²", "mean squared error") if design.family == GAUSSIAN else ("λ", "deviance")
     axis = "step" if turns_back else "mu"
     if fit.kind == "subset":
         axis = "n_selected" if table["n_selected"].tolist() == table.index.tolist() else "terms"
-    return PathRecord(table, fit.criterion, position, fit.chosen, axis)
+    return PathRecord(table, fit.criterion, position, fit.chosen, axis, *words)
 
 
 def standardized_path(design: Design, fit: Fit) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pandas as pd
 from penmixed.errors import listing, require_count
 from penmixed.report import rankings
 from penmixed.report.summary import Section, Summary, numbers, one_line
-from penmixed.results.fitted import PenalizedLMMResults
+from penmixed.results.gaussian import PenalizedLMMResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,6 +5,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
+from penmixed.covariance.factory import space_of
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.formula.recipe import Recipe
@@ -20,7 +21,7 @@ class Specification:
     @classmethod
     def of(cls, design: Design, recipe: Recipe, reported: np.ndarray | None = None) -> Self:
         reported = np.arange(len(design.names)) if reported is None else reported
-        return cls(design, recipe, reported, CovarianceSpace(design.factors, design.weights))
+        return cls(design, recipe, reported, space_of(design))
 
     @property
     def names(self) -> list[str]:

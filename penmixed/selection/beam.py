@@ -5,7 +5,6 @@ how a stand-in for two true columns gives way to both.
 """
 
 import heapq
-import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -36,8 +35,8 @@ class Units:
 class Beam:
     """Keeps every subset that it has scored. The score is −2 llf, plus `cost` for each column."""
 
-    def __init__(self, whitened: Whitened, units: Units, n_rows: int, cost: float) -> None:
-        self._whitened, self._units, self._n, self._cost = whitened, units, n_rows, cost
+    def __init__(self, whitened: Whitened, units: Units, cost: float) -> None:
+        self._whitened, self._units, self._cost = whitened, units, cost
         self._scores: dict[int, dict[Subset, float]] = {}
         self._expanded: set[Subset] = set()
         self._blocks = {j: whitened.rows(wide)[:, wide] for j, wide in units.wide.items()}
@@ -60,7 +59,9 @@ class Beam:
                 return
 
     def _note(self, subset: Subset, rss: float, n_columns: int) -> None:
-        score = self._n * math.log(max(rss, 1e-14 * self._whitened.total)) + self._cost * n_columns
+        score = self._cost * n_columns - 2 * self._whitened.llf(
+            max(rss, 1e-14 * self._whitened.total)
+        )
         self._scores.setdefault(len(subset), {}).setdefault(subset, round(score, 7))
 
     def _expand(self, subset: Subset, width: int) -> None:

@@ -4,21 +4,23 @@ import math
 
 import numpy as np
 
+from penmixed.covariance.factory import extras_of
 from penmixed.covariance.structures import make_structure
-from penmixed.design.data import Design
+from penmixed.design.data import GAUSSIAN, Design
 from penmixed.design.step import Step
 
 CRITERIA = ("bic", "aic", "ebic", "mbic", "cv")
 
 
 class Criteria:
-    """Degrees of freedom are the non-zero coefficients, the variance parameters and σ²."""
+    """Degrees of freedom are the non-zero coefficients, the parameters in θ, and any σ²."""
 
     def __init__(self, design: Design) -> None:
         self._log_n = math.log(design.n_rows)
         self.n_candidates = int(np.count_nonzero(design.is_penalized))
         terms = [term for factor in design.factors for term in factor.terms]
-        self._n_variances = 1 + sum(make_structure(*term).n_parameters for term in terms)
+        self._n_variances = sum(make_structure(*term).n_parameters for term in terms)
+        self._n_variances += (design.family == GAUSSIAN) + len(extras_of(design))
 
     def of_step(self, name: str, step: Step) -> float:
         return self.value(name, step.llf, len(step.columns), step.n_selected)

@@ -7,14 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from penmixed.covariance.marginal import Covariance
+from penmixed.covariance.factory import space_of
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design, contribution
 from penmixed.design.step import Step
 from penmixed.errors import InputError, require_choice, require_count
+from penmixed.response.families import likelihood_of
 from penmixed.runtime.parallel import Workers
 from penmixed.selection.criteria import first_minimum
 from penmixed.selection.units import resampling_units, shuffled
+from penmixed.solver.effects import Effects
 
 FoldFitter = Callable[[Design, CovarianceSpace], list[Step]]
 
@@ -23,8 +25,8 @@ FoldFitter = Callable[[Design, CovarianceSpace], list[Step]]
 class CV:
     """Settings for choosing λ by cross-validation, as `fit(criterion=pm.CV(...))`.
 
-    The score is the weighted mean squared error of the held-out rows. Each fold is standardised
-    and fitted afresh, variance components included.
+    The score is the weighted mean squared error of the held-out rows, or their mean deviance.
+    Each fold is standardised and fitted afresh, variance components included.
 
     Parameters
     ----------
@@ -112,7 +114,7 @@ def _fold_errors(
 ) -> tuple[np.ndarray, bool]:
     kept, test = np.flatnonzero(~held_out), np.flatnonzero(held_out)
     train = design.take(kept)
-    space = CovarianceSpace(train.factors, train.weights)
+    space = space_of(train)
     steps = steps_of(train, space)
 
     levels = []
@@ -120,14 +122,16 @@ def _fold_errors(
         renumbered = np.full(whole.n_levels, -1)
         renumbered[whole.codes[kept]] = part.codes
         levels.append(renumbered[whole.codes[test]])
-    errors = np.empty(len(steps))
+    errors, rows = np.empty(len(steps)), design.take(test)
+    likelihood = likelihood_of(rows)
     for k, step in enumerate(steps):
-        residual = design.y - design.linear_predictor(step.columns, step.coef)
-        error = residual[test]
+        predicted = rows.linear_predictor(step.columns, step.coef)
         if any((known >= 0).any() for known in levels):
-            covariance = Covariance.from_root(space, step.root)
-            by_factor = covariance.random_effects(covariance.solve(residual[kept]))
-            for effects, known, factor in zip(by_factor, levels, design.factors, strict=True):
-                error -= contribution(effects, known, factor.values[test])
-        errors[k] = np.average(error**2, weights=design.weights[test])
+            by_factor = Effects(train, space, step).by_factor
+            for effects, known, factor in zip(by_factor, levels, rows.factors, strict=True):
+                predicted += contribution(effects, known, factor.values)
+        if likelihood:
+            errors[k] = likelihood.deviances(predicted, step.extras).sum() / rows.weights.sum()
+        else:
+            errors[k] = np.average((rows.y - predicted) ** 2, weights=rows.weights)
     return errors, all(step.converged for step in steps)

@@ -21,4 +21,6 @@ class Fit:
     first_stage: "Fit | None" = None
     bridged: bool = False  # the path has steps off its grid in μ
     noise_held: bool = False  # σ² slid to zero, so the path was traced again with it held
+    n_agq: int = 1
+    separating: list[int] = field(default_factory=list)
     missed: Missed | None = None

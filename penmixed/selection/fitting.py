@@ -6,9 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from penmixed.covariance.factory import space_of
 from penmixed.covariance.space import CovarianceSpace
-from penmixed.design.data import Design
+from penmixed.design.data import GAUSSIAN, Design
 from penmixed.errors import InputError
+from penmixed.response.families import likelihood_of
 from penmixed.runtime.parallel import is_small, single_blas_thread
 from penmixed.runtime.progress import Progress
 from penmixed.selection.criteria import Criteria, first_minimum
@@ -19,9 +21,12 @@ from penmixed.selection.lookahead import look_ahead
 from penmixed.selection.settings import Settings
 from penmixed.selection.subset_fitting import fit_subsets
 from penmixed.solver.crossing import point_at
+from penmixed.solver.effects import Effects
 from penmixed.solver.path import PathTracer
 from penmixed.solver.prepared import Prepared
 from penmixed.solver.problem import Point
+from penmixed.solver.quadrature import Quadrature
+from penmixed.solver.separation import separating_columns
 from penmixed.solver.unpenalized import unpenalized_step
 
 # From this many crossed effects on, their dense block gains from BLAS threads.
@@ -29,22 +34,40 @@ _THREADED_CROSSED_EFFECTS = 500
 
 
 def fit_design(design: Design, settings: Settings, space: CovarianceSpace | None = None) -> Fit:
-    space = space or CovarianceSpace(design.factors, design.weights)
+    space = space or space_of(design)
     n_crossed = space.n_effects - space.layout.n_sparse
     small = is_small(design.x) and n_crossed < _THREADED_CROSSED_EFFECTS
+    if design.family == GAUSSIAN and settings.n_agq > 1:
+        raise InputError("A Gaussian likelihood is exact, and needs no n_agq. Leave it out.")
+    if design.family != GAUSSIAN and settings.reml:
+        raise InputError("REML is for Gaussian responses only. Leave `reml` out.")
     with single_blas_thread(small):
-        if settings.unpenalized or (settings.lams is None and not design.is_penalized.any()):
-            return _fit_unpenalized(design, space, settings.reml)
-        if settings.selector == "best_subset":
-            return fit_subsets(design, settings, space)
-        prepared, criteria = Prepared(design, settings.penalty, space=space), Criteria(design)
-        fit = _fit_penalized(prepared, settings, criteria)
-        if not settings.look_ahead or fit.kind != "path" or fit.ending == "exact":
+        fit = _fit(design, settings, space)
+        likelihood, step = likelihood_of(design), fit.steps[fit.chosen]
+        if likelihood is None:
             return fit
-        if fit.noise_held:
-            prepared = Prepared(design, settings.penalty, space=space.holding_noise())
-        missed = look_ahead(prepared, fit.steps[fit.chosen], criteria, settings.max_selected)
-        return replace(fit, missed=missed)
+        # Under a penalty, only the unpenalised columns can run away.
+        unshrunk = step._replace(
+            columns=step.columns[: None if step.lam == 0 else len(step.columns) - step.n_selected]
+        )
+        mode = Effects(design, space, step).mode
+        assert mode is not None
+        return replace(fit, separating=separating_columns(design, unshrunk, likelihood, mode))
+
+
+def _fit(design: Design, settings: Settings, space: CovarianceSpace) -> Fit:
+    if settings.unpenalized or (settings.lams is None and not design.is_penalized.any()):
+        return _fit_unpenalized(design, space, settings.reml, settings.n_agq)
+    if settings.selector == "best_subset":
+        return fit_subsets(design, settings, space)
+    prepared, criteria = Prepared(design, settings.penalty, space=space), Criteria(design)
+    fit = _fit_penalized(prepared, settings, criteria)
+    if not settings.look_ahead or fit.kind != "path" or fit.ending == "exact":
+        return fit
+    if fit.noise_held:
+        prepared = Prepared(design, settings.penalty, space=space.holding_noise())
+    missed = look_ahead(prepared, fit.steps[fit.chosen], criteria, settings.max_selected)
+    return replace(fit, missed=missed)
 
 
 def _fit_penalized(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fit:
@@ -65,7 +88,7 @@ def _fit_penalized(prepared: Prepared, settings: Settings, criteria: Criteria) -
     return _with_cv(replace(second, first_stage=first), design, settings)
 
 
-def _fit_unpenalized(design: Design, space: CovarianceSpace, reml: bool) -> Fit:
+def _fit_unpenalized(design: Design, space: CovarianceSpace, reml: bool, n_agq: int = 1) -> Fit:
     columns = np.flatnonzero(np.isfinite(design.penalty_factor))
     if len(columns) >= design.n_rows:
         raise InputError(
@@ -73,8 +96,10 @@ def _fit_unpenalized(design: Design, space: CovarianceSpace, reml: bool) -> Fit:
             f"{design.n_rows:,} rows. Leave `lam` out to select columns, then call refit()."
         )
     step = unpenalized_step(design, columns, space, reml=reml)
+    if n_agq > 1:
+        step = Quadrature(design, step.columns, n_agq).improved(step)
     aliased = np.setdiff1d(columns, step.columns).tolist()
-    return Fit("unpenalized", [step], reml=reml, aliased=aliased)
+    return Fit("unpenalized", [step], reml=reml, aliased=aliased, n_agq=n_agq)
 
 
 def _fit_stage(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fit:
@@ -89,6 +114,7 @@ def _fit_stage(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fi
     # With no more rows than random effects, σ² may head for zero, and μ = λσ² with it.
     space = prepared.problem.space
     may_slide = lams is None and not space.ridges.exist and space.rank_bound() >= len(space.z)
+    may_slide = may_slide and not prepared.problem.likelihood and not space.extras
     with Progress("Path", settings.n_steps, settings.workers.progress) as progress:
         path = tracer.trace(
             settings.n_steps,
@@ -115,7 +141,9 @@ def _fit_stage(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fi
     ending: str = path.ending if lams is None else "complete"
     if ending == "cut" and name != "cv":
         beyond, ends_on_best = path.beyond, 0 < chosen == len(steps) - 1
-        if beyond and score(beyond) < values[chosen] - 1e-7:
+        if beyond and beyond.collapsed and prepared.problem.likelihood:
+            ending = "exact" if ends_on_best else "cut"
+        elif beyond and score(beyond) < values[chosen] - 1e-7:
             ending = "falling"
         elif ends_on_best and beyond and not beyond.collapsed and settings.max_selected is None:
             # The default cut is not a hard limit, and this step shows that the criterion rises.

@@ -64,6 +64,9 @@ def _steps_at(prepared: Prepared, stage: Stage, share: float) -> list[Step]:
     order, tracer = np.argsort(-stage.mus, kind="stable"), PathTracer(prepared.problem)
     bridge, points = tracer.bridge(stage.n_steps), [tracer.null]
     for point in tracer.follow((share * stage.mus[order]).tolist()):
+        if point.collapsed and prepared.problem.likelihood:
+            points += points[-1:] * (len(order) + 1 - len(points))  # the fold is separated
+            break
         jumps = bridge.is_needed(points[-1], point) and tracer.cut.nears_groups(point.columns)
         if jumps:
             return _steps_by_norm(prepared, stage)

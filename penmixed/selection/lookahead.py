@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from penmixed.covariance.space import Theta
+from penmixed.covariance.theta import Theta
 from penmixed.design.step import Step
 from penmixed.selection.criteria import Criteria
 from penmixed.solver.cut import Cut
@@ -39,7 +39,7 @@ def look_ahead(
     if len(chosen) >= min(room, criteria.n_candidates) or not step.converged:
         return None
     search = _Forward(problem, criteria, max_selected)
-    theta = problem.space.from_root(step.root)
+    theta = problem.space.theta_of(step)
     # Most fits have missed nothing, and a few steps at a fixed θ show that at little cost.
     llf, glance = search.extended(chosen, theta, min(_GLANCE, room - len(chosen)))
     at_most = criteria.value("ebic", llf, len(chosen), len(chosen)) - search.ebic(glance)
@@ -72,7 +72,7 @@ class _Forward:
 
     def extended(self, start: np.ndarray, theta: Theta, count: int) -> tuple[float, Point]:
         """The log-likelihood of `start` at this θ, and the fit with `count` more columns."""
-        whitened, columns, llf = self._fitter.whitened(theta), start.tolist(), -np.inf
+        whitened, columns, llf = self._fitter.whitened(start, theta), start.tolist(), -np.inf
         for k in range(count):
             if (remainder := whitened.given(columns)) is None:
                 break

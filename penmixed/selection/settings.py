@@ -21,6 +21,7 @@ class Settings:
     max_selected: int | None = None
     n_steps: int = 100
     reml: bool = False
+    n_agq: int = 1
     selector: str = "path"
     units: str = "columns"
     look_ahead: bool = False
@@ -53,6 +54,11 @@ class Settings:
             raise InputError(
                 "reml=True needs lam=0, since a penalised fit is by maximum likelihood. For REML "
                 "estimates of the selected model, call results.refit()."
+            )
+        require_count("n_agq", settings.n_agq, 1)
+        if settings.n_agq > 1 and not (settings.unpenalized and settings.n_agq <= 100):
+            raise InputError(
+                "n_agq, up to 100, needs lam=0 or refit(): a penalised fit is Laplace's."
             )
         if settings.adaptive and settings.unpenalized:
             raise InputError("adaptive=True reweights the penalty, and lam=0 has none. Drop one.")

@@ -45,7 +45,7 @@ class SubsetSearch:
         self._hard_cut = Cut(problem, max_selected)
         self._best: list[tuple[Subset, Point]] = [((), self._fitter.null())]
         self._fitted: set[Subset] = {()}
-        self._beams: list[tuple[np.ndarray, Beam]] = []
+        self._beams: list[tuple[Point, Beam]] = []
 
     def run(self, progress: Progress, least_sizes: int = _LEAST_SIZES) -> Subsets:
         ending = self._grow(progress, least_sizes)
@@ -95,6 +95,8 @@ class SubsetSearch:
             subset, point = self._best[-1]
             if point.scale < 1e-13 * self._best[0][1].scale:
                 return "exact"
+            if self._problem.likelihood and point.llf > -1e-3:
+                return "complete"
             if any(self._is_past(k) for k in range(size)):
                 return "cut"
             hopeless = size > max(self._chosen() + _PATIENCE, least_sizes)
@@ -121,11 +123,11 @@ class SubsetSearch:
     def _beam(self, point: Point) -> Beam:
         heights = self._problem.space.heights(point.theta)
         for known, beam in self._beams:
-            if np.abs(known - heights).max(initial=0) < _SAME_HEIGHT:
+            close = np.abs(self._problem.space.heights(known.theta) - heights) < _SAME_HEIGHT
+            if known is point or (close.all() and not self._problem.likelihood):
                 return beam
-        whitened = self._fitter.whitened(point.theta)
-        beam = Beam(whitened, self._units, len(self._problem.response), self._cost)
-        self._beams = [(heights, beam), *self._beams[:5]]
+        beam = Beam(self._fitter.whitened(point.columns, point.theta), self._units, self._cost)
+        self._beams = [(point, beam), *self._beams[:5]]
         return beam
 
     def _try_best_of(self, beam: Beam, size: int) -> None:

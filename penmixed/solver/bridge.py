@@ -92,7 +92,7 @@ class Bridge:
 
         solver, space, reach = self._from(near), self._problem.space, float(self._reach[k])
         # Each group gives half a unit of information on the height.
-        information = len(space.z) / reach / 2 * (reach / math.exp(height)) ** 2
+        information = space.n_groups[k] / 2 * (reach / math.exp(height)) ** 2
         tether = Tether(k, math.expm1(height) / reach, _STIFFNESS * information)
         values = near.theta.values.copy()
         values[k] = tether.target
@@ -126,7 +126,7 @@ class Bridge:
         for _ in range(len(self._problem.response)):
             solver = self._from(last)
             solver.solve(last.mu, last.theta, closed=True)
-            scores = solver.rescore(solver.solution).copy()
+            scores = solver.rescore(solver.solved).copy()
             scores[last.columns] = 0.0
             newcomers = np.argsort(-scores, kind="stable")[:width]
             mu = max(0.99 * min(scores[newcomers[-1]], last.mu), final_mu)
@@ -146,7 +146,7 @@ class Bridge:
     def _held_back(self, solver: PointSolver, mu: float, near: Point) -> Point | None:
         for _ in range(10):
             near = solver.solve(mu, near.theta, closed=True)
-            strongest = solver.rescore(solver.solution)[solver.working.outside].max(initial=0)
+            strongest = solver.rescore(solver.solved)[solver.working.outside].max(initial=0)
             if strongest <= mu or not near.converged:
                 return near if near.converged else None
             mu = 1.01 * strongest

@@ -1,5 +1,6 @@
 """Penalties bound to a problem's columns: the entry scores, and the β-step."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from itertools import pairwise
@@ -41,6 +42,10 @@ class Operator(ABC):
         return penalty, optimal
 
     @abstractmethod
+    def value(self, coef: np.ndarray, columns: np.ndarray, mu: float) -> float:
+        """The penalty on these coefficients of these columns."""
+
+    @abstractmethod
     def _descend(
         self,
         gram: np.ndarray,
@@ -67,6 +72,20 @@ class SeparableOperator(Operator):
         self._curvatures, self._pieces = curvatures, np.array(pieces, dtype=float)
         self.is_concave = any(bend < 0 for _, bend, _ in pieces)
         self._ridge = ridge  # the curvature is proportional to μ
+
+    def value(self, coef: np.ndarray, columns: np.ndarray, mu: float) -> float:
+        if not len(columns) or mu == 0:
+            return 0.0
+        sizes, taus, bends = np.abs(coef), mu * self.weights[columns], self._curvatures[columns]
+        total, low = 0.0, 0 * sizes
+        for slope, bend, end in self._pieces.tolist():
+            high = sizes if end == math.inf else np.minimum(sizes, end * taus / bends)
+            bend *= mu if self._ridge else 1.0
+            total, low = (
+                total + (high - low).dot(slope * taus + bend / 2 * bends * (high + low)),
+                high,
+            )
+        return float(total)
 
     def _descend(
         self,
@@ -95,6 +114,10 @@ class GroupOperator(Operator):
     def scores(self, slopes: np.ndarray) -> np.ndarray:
         norms = np.sqrt(np.bincount(self._groups, (slopes * self._reciprocals) ** 2))
         return norms[self._groups] * self._candidate
+
+    def value(self, coef: np.ndarray, columns: np.ndarray, mu: float) -> float:
+        squares = np.bincount(self._groups[columns], (coef * self.weights[columns]) ** 2)
+        return mu * float(np.sqrt(squares).sum()) if len(columns) else 0.0
 
     def with_companions(self, columns: np.ndarray) -> np.ndarray:
         return np.flatnonzero(np.isin(self._groups, self._groups[columns]) & self._candidate)

@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from penmixed.covariance.space import Theta
+from penmixed.covariance.theta import Theta
 from penmixed.runtime.progress import Progress
 from penmixed.solver.bridge import Bridge
 from penmixed.solver.cut import Cut
@@ -164,6 +164,11 @@ class PathTracer:
         A rising criterion is not enough: with many moderate effects it rises, then plunges.
         """
         last = points[-1]
+        if likelihood := self.problem.likelihood:
+            # A discrete likelihood is bounded, so from some size on no model can win.
+            perfect = last._replace(llf=likelihood.constant + float(likelihood.saturated().sum()))
+            if criterion(perfect) > min(map(criterion, points)):
+                return True
         if len(last.columns) < _HOPELESS_SURPLUS or len(points) < 3:
             return False
         values = [criterion(point) for point in points]

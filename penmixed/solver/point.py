@@ -4,25 +4,24 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from penmixed.covariance.marginal import Covariance, Solution
-from penmixed.covariance.space import Theta
 from penmixed.covariance.step import VarianceStep
+from penmixed.covariance.theta import Theta
 from penmixed.errors import InputError
-from penmixed.solver import kernels
-from penmixed.solver.problem import Point, Problem
+from penmixed.solver.gaussian import GaussianProfile
+from penmixed.solver.generalized import LaplaceProfile
+from penmixed.solver.problem import Iterate, Point, Problem
 from penmixed.solver.working_set import WorkingSet
 
 # KKT residuals, in standard errors of the parameters. They do not depend on any unit.
 THETA_TOLERANCE = 1e-6
-BETA_TOLERANCE = 1e-9
 MAX_ITERATIONS = 500
 # The most by which rounding may keep θ from its tolerance, when no step improves on it.
 _STALL_TOLERANCE = 1e-4
 _ARMIJO = 1e-4
-# Beyond this ratio of a variance to σ², doubles no longer resolve the likelihood.
-_MAX_VARIANCE = 1e13
+# A β-step that has to iterate is this much more accurate than θ is at the time.
+_LEAD, _FIRST_ACCURACY = 0.003, 1e-3
 
 
 class Tether(NamedTuple):
@@ -36,33 +35,19 @@ class Tether(NamedTuple):
         return float(theta.values[self.parameter]) - self.target
 
 
-class _Iterate(NamedTuple):
-    """β at its optimum for this θ, and the likelihood's derivatives there."""
-
-    theta: Theta
-    solution: Solution
-    logdet: float
-    penalty: float
-    beta_optimal: bool
-    gradient: np.ndarray
-    information: np.ndarray
-    residual_df: float
-
-
 class PointSolver:
     """Keeps the working set and β between calls, so that each call starts warm."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.working = WorkingSet(problem)
+        kind = LaplaceProfile if problem.likelihood else GaussianProfile
+        self.profile: LaplaceProfile | GaussianProfile = kind(problem, self.working)
         self.scores = np.zeros(len(problem.columns))  # entry scores at the last point
         self._step = VarianceStep(problem.space)
-        self._n_free = len(problem.free)
-        self._df = len(problem.response) - (self._n_free if problem.reml else 0)
         self._candidates = self.working.outside.copy()
         self._has_candidates = bool(self._candidates.any())
         self._slopes = np.zeros(len(problem.columns))
-        self._scale = 0.0
         self._tether: Tether | None = None
 
     def solve(
@@ -75,28 +60,31 @@ class PointSolver:
         tolerance: float = THETA_TOLERANCE,
     ) -> Point:
         """With `closed`, no column outside the working set is looked at."""
-        self._tether = tether
+        self._tether, self._accuracy = tether, _FIRST_ACCURACY
         current, converged, collapsed = self._evaluate(mu, theta), False, False
         for _ in range(MAX_ITERATIONS):
             step, residual = self._step.direction(
                 current.theta, current.gradient, current.information, tolerance
             )
+            was_final = self._accuracy <= tolerance / 2
+            self._accuracy = min(max(_LEAD * residual, tolerance / 2), _FIRST_ACCURACY)
             if step is not None:
-                collapsed = self._has_collapsed(current)
+                collapsed = self.profile.is_degenerate(mu, current)
                 moved = None if collapsed else self._search(mu, current, step)
                 if moved is not None:
                     current = moved
                     continue
-            if collapsed or closed or not self.admit_violators(mu, current.solution):
-                near = residual <= max(_STALL_TOLERANCE, tolerance)
-                converged = near and current.beta_optimal and not collapsed
+            if not (collapsed or was_final) and tolerance < current.beta_error < math.inf:
+                self._accuracy = tolerance / 2
+            elif collapsed or closed or not self.admit_violators(mu, current.solved):
+                worst = max(residual, current.beta_error)
+                converged = worst <= max(_STALL_TOLERANCE, tolerance) and not collapsed
                 break
             current = self._evaluate(mu, current.theta)
-        if not converged:
-            # Rounding usually stalls a collapse before the limits above are reached.
-            collapsed = current.residual_df < 0.1 or not current.theta.values.max(initial=0) < 1e6
-        self.solution = current.solution
-        return self._point(mu, current, converged, collapsed)
+        if not converged or self.problem.likelihood:
+            collapsed = self.profile.is_degenerate(mu, current, stalled=True)
+        self.solved = current.solved
+        return self._point(mu, current, converged and not collapsed, collapsed)
 
     def solve_null(self) -> Point:
         """The fit of the unpenalised columns alone."""
@@ -104,7 +92,7 @@ class PointSolver:
         null = self.solve(math.inf, space.start())
         if space.ridges.noise is not None and not null.collapsed:
             null = self.solve(math.inf, space.centered(null.theta))
-        if null.collapsed and null.residual_df > 0.5:
+        if null.collapsed and null.residual_df > 0.5 and not self.problem.likelihood:
             raise InputError(
                 "The random effects and unpenalised columns fit the response exactly, so there "
                 "is no residual variance. Is the response constant within groups? Then aggregate "
@@ -113,22 +101,23 @@ class PointSolver:
         return null
 
     def solve_beta(self, mu: float, covariance: Covariance) -> Solution:
-        """The β-step alone, over all columns."""
+        """The Gaussian β-step alone, over all columns."""
+        assert isinstance(self.profile, GaussianProfile)
         self.admit_above(self.scores, mu, room=100)
         while True:
-            self._beta_step(mu, covariance)
+            self.profile.beta_step(mu, covariance)
             solution = covariance.solve(self.working.residual())
-            if not self.admit_violators(mu, solution):
+            if not self.admit_violators(mu, solution.solved):
                 return solution
 
-    def admit_violators(self, mu: float, solution: Solution) -> bool:
+    def admit_violators(self, mu: float, solved: np.ndarray) -> bool:
         """Check the columns outside the working set, with one product XᵀH⁻¹r."""
         if not self._has_candidates:
             return False
-        return self.admit_above(self.rescore(solution), mu * (1 + 1e-10))
+        return self.admit_above(self.rescore(solved), mu * (1 + 1e-10))
 
-    def rescore(self, solution: Solution) -> np.ndarray:
-        self._slopes = self.problem.columns.dot(solution.solved)
+    def rescore(self, solved: np.ndarray) -> np.ndarray:
+        self._slopes = self.problem.columns.dot(solved)
         self.scores = self.problem.operator.scores(self._slopes)
         return self.scores
 
@@ -149,44 +138,16 @@ class PointSolver:
         self.working.admit(newcomers)
         return True
 
-    def _beta_step(self, mu: float, covariance: Covariance) -> tuple[np.ndarray, float, bool]:
-        working, n_free = self.working, self._n_free
-        gram = covariance.gram(working.products, working.sums)
-        kernels.eliminate_free(gram, n_free)
-        penalty, optimal, unexplained = 0.0, True, gram[n_free, n_free]
-        if len(working.columns) and unexplained > 0:
-            scale = self._scale or unexplained / self._df
-            tolerance = BETA_TOLERANCE * math.sqrt(scale) + 1e-15 * math.sqrt(unexplained)
-            penalty, optimal = self.problem.operator.minimize(
-                gram, working.coef, working.columns, mu, tolerance
-            )
-        kernels.recover_free(gram, n_free, working.coef)
-        return gram, penalty, optimal
-
-    def _evaluate(self, mu: float, theta: Theta) -> _Iterate:
-        covariance = Covariance(self.problem.space, theta)
-        gram, penalty, optimal = self._beta_step(mu, covariance)
-        solution = covariance.solve(self.working.residual())
-        self._scale = scale = solution.quadratic / self._df
-        traces, logdet = covariance.traces(), covariance.logdet
-        residual_df = len(solution.solved) - float(traces.dot(theta.values))
-        if self.problem.reml and math.isfinite(scale):
-            root = np.triu(gram[: self._n_free, : self._n_free])
-            logdet += 2 * float(np.log(root.diagonal()).sum())
-            for column in solve_triangular(root, self.problem.free, trans="T"):
-                traces -= covariance.sensitivity(covariance.solve(column.copy()))[0]
-        slopes, information = covariance.sensitivity(solution)
-        ridges = self.problem.space.ridges
-        gauge = traces.copy() if ridges.exist else None
-        kernels.profile_scale(traces, slopes, information, scale, self._df)
-        if gauge is not None:
-            ridges.hold(theta.values, gauge, traces, information)
+    def _evaluate(self, mu: float, theta: Theta) -> Iterate:
+        iterate = self.profile.evaluate(mu, theta, self._accuracy)
+        if (ridges := self.problem.space.ridges).exist:
+            ridges.hold(theta.values, iterate.traces, iterate.gradient, iterate.information)
         if tether := self._tether:
-            traces[tether.parameter] += tether.stiffness * tether.stretch(theta)
-            information[tether.parameter, tether.parameter] += tether.stiffness
-        return _Iterate(theta, solution, logdet, penalty, optimal, traces, information, residual_df)
+            iterate.gradient[tether.parameter] += tether.stiffness * tether.stretch(theta)
+            iterate.information[tether.parameter, tether.parameter] += tether.stiffness
+        return iterate
 
-    def _search(self, mu: float, current: _Iterate, step: np.ndarray) -> _Iterate | None:
+    def _search(self, mu: float, current: Iterate, step: np.ndarray) -> Iterate | None:
         """Backtrack along the projected step; None if nothing is gained."""
         space, coef, origin = self.problem.space, self.working.coef.copy(), current.theta.values
         length = 1.0
@@ -203,44 +164,33 @@ class PointSolver:
             self._step.forget()
             # With a penalty the merit shifts between iterations, and its small gains can cycle.
             telling = before <= -1 or (before < 0 and (attempt > 3 or not trial.penalty))
-            if telling and self._rise(current, trial) <= _ARMIJO * before - 1e-12 * self._df:
+            if telling and self._rise(current, trial) <= _ARMIJO * before - 1e-12 * len(space.z):
                 return trial
-            self.working.coef[:], self._scale = coef, current.solution.quadratic / self._df
+            self.working.coef[:] = coef
+            self.profile.return_to(current)
             length *= 0.3
         return None
 
-    def _rise(self, current: _Iterate, trial: _Iterate) -> float:
-        """Change in ½ log|H| + ½ n log(rᵀH⁻¹r + 2P − 2P₀), with P₀ the current penalty.
-
-        The β-step minimises this merit exactly, and its gradient in θ is the likelihood's.
-        """
-        total = trial.solution.quadratic + 2 * (trial.penalty - current.penalty)
-        ratio = max(total / current.solution.quadratic, 1e-300)
-        rise = trial.logdet - current.logdet + self._df * math.log(ratio)
+    def _rise(self, current: Iterate, trial: Iterate) -> float:
+        rise = self.profile.rise(current, trial)
         if tether := self._tether:
             before, after = tether.stretch(current.theta), tether.stretch(trial.theta)
-            rise += tether.stiffness * (after**2 - before**2)
-        return 0.5 * rise
+            rise += tether.stiffness * (after**2 - before**2) / 2
+        return rise
 
-    def _has_collapsed(self, current: _Iterate) -> bool:
-        return (
-            current.residual_df < 1e-4 or not max(current.theta.variances.tolist()) < _MAX_VARIANCE
-        )
-
-    def _point(self, mu: float, last: _Iterate, converged: bool, collapsed: bool) -> Point:
+    def _point(self, mu: float, last: Iterate, converged: bool, collapsed: bool) -> Point:
         coef = self.working.coef[self.working.start :]
         active = coef.nonzero()[0]
-        scale, solved = last.solution.quadratic / self._df, last.solution.solved
         return Point(
             mu=mu,
             theta=last.theta,
-            free_coef=self.working.coef[: self._n_free].copy(),
+            free_coef=self.working.coef[: self.working.start - 1].copy(),
             columns=self.working.columns[active],
             coef=coef[active],
-            scale=scale,
-            llf=-0.5 * (self._df * (math.log(2 * math.pi * scale) + 1) + last.logdet),
+            scale=last.scale,
+            llf=last.llf,
             residual_df=last.residual_df,
-            slope_noise=math.sqrt(solved.dot(solved)),
+            slope_noise=math.sqrt(last.solved.dot(last.solved)),
             converged=converged,
             collapsed=collapsed,
         )

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from penmixed.covariance.factory import space_of
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.design.levels import Strata
 from penmixed.design.scaling import Scaling
 from penmixed.design.step import Step
+from penmixed.response.families import likelihood_of
 from penmixed.solver.penalties import Lasso, Penalty, PenaltyScales
 from penmixed.solver.problem import Point, Problem
 
@@ -25,15 +27,18 @@ class Prepared:
         self.design, self.penalty = design, penalty
         self.scaling = scaling = Scaling(design)
         factors = design.penalty_factor
+        likelihood = likelihood_of(design)
         self._scales = scales = PenaltyScales(
             factors=np.where(factors == 0, np.inf, factors),
             units=np.ones(len(factors)) if design.standardize else 1 / scaling.units,
             groups=design.term_of_column,
-            total_weight=float(design.weights.sum()),
-            response_spread=float((design.y - design.offset).std(ddof=1)),
+            total_weight=design.n_rows * likelihood.typical_weight
+            if likelihood
+            else float(design.weights.sum()),
+            response_spread=1.0 if likelihood else float((design.y - design.offset).std(ddof=1)),
         )
         self.penalty_units = scales.units * scaling.units
-        space = space or CovarianceSpace(design.factors, design.weights)
+        space = space or space_of(design)
         self.problem = Problem(
             response=scaling.response,
             free=scaling.basis,
@@ -43,6 +48,7 @@ class Prepared:
             reml=reml,
             free_columns=scaling.free,
             strata=[Strata(design, factor) for factor in design.factors],
+            likelihood=likelihood,
         )
 
     def unshrunk(self, wanted: np.ndarray | bool = True) -> Problem:
@@ -68,6 +74,7 @@ class Prepared:
             converged=point.converged,
             collapsed=point.collapsed,
             is_singular=point.theta.is_singular,
+            extras=point.theta.values[self.problem.space.n_variances :].copy(),
         )
 
     def adapted(self, first_stage: Step) -> "Prepared":

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from penmixed.covariance.space import CovarianceSpace, Theta
+from penmixed.covariance.space import CovarianceSpace
+from penmixed.covariance.theta import Theta
 from penmixed.design.levels import Strata
+from penmixed.response.likelihood import Likelihood
 from penmixed.solver.operators import Operator
 
 
@@ -19,6 +21,7 @@ class Problem(NamedTuple):
     reml: bool
     free_columns: np.ndarray  # the positions in `columns` of those that `free` spans
     strata: Sequence[Strata]
+    likelihood: Likelihood | None  # of a response that is not Gaussian; `response` is then zero
 
 
 class Point(NamedTuple):
@@ -34,8 +37,23 @@ class Point(NamedTuple):
     residual_df: float  # tr H⁻¹W⁻¹
     slope_noise: float  # ‖H⁻¹r‖: the spread of xᵀH⁻¹r for a standardised column of noise
     converged: bool
-    collapsed: bool  # σ² is heading for zero
+    collapsed: bool  # σ² is heading for zero, or the rows are separated
 
     @property
     def lam(self) -> float:
         return self.mu / self.scale
+
+
+class Iterate(NamedTuple):
+    """β at its optimum for this θ, and the derivatives of −llf in θ there."""
+
+    theta: Theta
+    solved: np.ndarray  # Xᵀ times this is σ² times the slope of llf in β
+    scale: float
+    llf: float
+    penalty: float
+    beta_error: float  # in standard errors; infinite if the β-step failed
+    gradient: np.ndarray
+    information: np.ndarray
+    traces: np.ndarray  # the gradient of log|H|
+    residual_df: float

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from penmixed.covariance.marginal import Covariance
-from penmixed.covariance.space import Theta
+from penmixed.covariance.theta import Theta
+from penmixed.solver.generalized import LaplaceProfile
 from penmixed.solver.point import THETA_TOLERANCE, PointSolver
 from penmixed.solver.problem import Point, Problem
 from penmixed.solver.whitened import Whitened
@@ -27,5 +28,18 @@ class SubsetFitter:
         theta = self.problem.space.centered(theta)
         return self._solver.solve(0.0, theta, closed=True, tolerance=tolerance)
 
-    def whitened(self, theta: Theta) -> Whitened:
-        return Whitened(self.problem, Covariance(self.problem.space, theta), self.problem.response)
+    def whitened(self, columns: np.ndarray, theta: Theta) -> Whitened:
+        """Exact for a Gaussian response; for others, an expansion about the fit of `columns`."""
+        problem, profile = self.problem, self._solver.profile
+        if not isinstance(profile, LaplaceProfile):
+            return Whitened(problem, problem.space.covariance(theta), problem.response)
+        llf, mode = self.fit(columns, theta, 0.01).llf, profile.mode
+        assert mode is not None and problem.likelihood is not None
+        # Weights that vanish under separation would leave the Gram matrix without a root.
+        weights = np.maximum(mode.terms.weights, 1e-6)
+        covariance = Covariance(problem.space, mode.covariance.theta, weights)
+        response = mode.eta + mode.terms.slope / weights - mode.shift - problem.likelihood.offset
+        whitened = Whitened(problem, covariance, response)
+        left = whitened.given(columns.tolist())
+        whitened.anchor = llf + (left.rss if left else whitened.total) / 2
+        return whitened

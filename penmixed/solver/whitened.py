@@ -42,6 +42,7 @@ class Whitened:
         self.floor = np.where(usable, ALIASED * self.squares, np.inf)
         self.squares -= np.einsum("ij,ij->j", self._free, self._free)
         self.products, self.total = loadings[-1] * size, size**2
+        self.anchor: float | None = None  # where σ² is one: the log-likelihood at an rss of zero
         self._rows: dict[int, np.ndarray] = {}
 
     def rows(self, members: Sequence[int]) -> np.ndarray:
@@ -86,5 +87,7 @@ class Whitened:
         return remainder.products**2 / np.where(usable, remainder.squares, np.inf)
 
     def llf(self, rss: float) -> float:
+        if self.anchor is not None:
+            return self.anchor - rss / 2
         n = self._columns.shape[1]
         return -0.5 * (n * (math.log(2 * math.pi * rss / n) + 1) + self.covariance.logdet)

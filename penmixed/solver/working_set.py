@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from penmixed.covariance.marginal import Covariance
 from penmixed.design.data import add_columns
 from penmixed.solver.problem import Problem
 
@@ -30,6 +31,13 @@ class WorkingSet:
         total = coef[: self.start].dot(self._head)
         add_columns(self._problem.columns, self.columns, coef[self.start :], total)
         return total
+
+    def gram(self, covariance: Covariance) -> np.ndarray:
+        return covariance.gram(self.products, self.sums)
+
+    def block(self) -> np.ndarray:
+        """A copy of the members, one per row."""
+        return np.concatenate([self._head, self._problem.columns[self.columns]])
 
     def admit(self, newcomers: np.ndarray) -> None:
         """Add columns at zero, but never the duplicate of a member.

@@ -8,6 +8,8 @@ A published schema never changes.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 State = dict[str, Any]
 Schema = dict[str, dict[str, str]]
 
@@ -71,7 +73,12 @@ def _filled(**defaults: Any) -> Callable[[State], State]:
 _SCHEMA_2 = _extended(
     _SCHEMA_1,
     {
-        "Fit": _keys("bridged noise_held", missed="Missed"),
+        "Fit": _keys("bridged noise_held n_agq separating", missed="Missed"),
+        "Step": _keys("extras"),
+        "Design": _keys("family trials"),
+        "Recipe": _keys("event"),
+        "PenalizedGLMM": _SCHEMA_1["PenalizedLMM"],
+        "PenalizedGLMMResults": _SCHEMA_1["PenalizedLMMResults"],
         "Coding": _keys("source", memory="Memory"),
         "Memory": _keys("states aligned", statistics="value"),
         "Missed": _keys("columns gain"),
@@ -90,7 +97,10 @@ def _coding_2(state: State) -> State:
 
 _MIGRATIONS_2 = {
     "Coding": _coding_2,
-    "Fit": _filled(bridged=False, noise_held=False, missed=None),
+    "Fit": _filled(bridged=False, noise_held=False, missed=None, n_agq=1, separating=[]),
+    "Step": _filled(extras=np.empty(0)),
+    "Design": _filled(family="gaussian/identity", trials=None),
+    "Recipe": _filled(event=None),
 }
 
 FORMATS = {1: Format(_SCHEMA_1, {}), 2: Format(_SCHEMA_2, _MIGRATIONS_2)}

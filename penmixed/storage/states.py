@@ -12,8 +12,10 @@ from penmixed.formula.columns import Block
 from penmixed.formula.expressions import Memory
 from penmixed.formula.recipe import FactorRecipe, Recipe
 from penmixed.formula.variables import Coding
+from penmixed.models.glmm import PenalizedGLMM
 from penmixed.models.lmm import PenalizedLMM
-from penmixed.results.fitted import PenalizedLMMResults
+from penmixed.results.gaussian import PenalizedLMMResults
+from penmixed.results.generalized import PenalizedGLMMResults
 from penmixed.results.inclusion import Inclusion
 from penmixed.results.screening import Screening
 from penmixed.results.specification import Specification
@@ -38,6 +40,8 @@ SCHEMA = FORMATS[FORMAT].schema
 PUBLIC: dict[str, type] = {
     "PenalizedLMM": PenalizedLMM,
     "PenalizedLMMResults": PenalizedLMMResults,
+    "PenalizedGLMM": PenalizedGLMM,
+    "PenalizedGLMMResults": PenalizedGLMMResults,
     "Screening": Screening,
     "StabilitySelection": StabilitySelection,
     "Inclusion": Inclusion,
@@ -60,12 +64,17 @@ CLASSES: dict[str, type] = PUBLIC | {
     "Step": Step,
 }
 # Where an attribute is not called as its key. A renamed field needs a line here, and no new format.
+_MODEL = {key: f"_spec.{key}" for key in ("design", "recipe", "reported")}
+_RESULTS = {"model": "_model", "fit": "_fit", "step": "_position"}
 ATTRIBUTES: dict[str, dict[str, str]] = {
-    "PenalizedLMM": {key: f"_spec.{key}" for key in ("design", "recipe", "reported")},
-    "PenalizedLMMResults": {"model": "_model", "fit": "_fit", "step": "_position"},
+    "PenalizedLMM": _MODEL,
+    "PenalizedGLMM": _MODEL,
+    "PenalizedLMMResults": _RESULTS,
+    "PenalizedGLMMResults": _RESULTS,
 }
 _BUILDERS: dict[str, Callable[..., Any]] = {
-    "PenalizedLMM": lambda **parts: PenalizedLMM._of(Specification.of(**parts))
+    "PenalizedLMM": lambda **parts: PenalizedLMM._of(Specification.of(**parts)),
+    "PenalizedGLMM": lambda **parts: PenalizedGLMM._of(Specification.of(**parts)),
 }
 _CODECS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     "index": (dump_index, load_index),

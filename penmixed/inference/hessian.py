@@ -1,0 +1,57 @@
+"""The fixed effects' covariance from the Hessian in β and θ, as glmer and glmmTMB give it."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from penmixed.design.scaling import Scaling
+from penmixed.design.step import Step
+from penmixed.response.families import likelihood_of
+from penmixed.solver.effects import Effects
+from penmixed.solver.laplace import Laplace
+from penmixed.solver.quadrature import Quadrature
+
+_STEP = 1e-3  # in standard errors
+_MAX_COLUMNS = 300
+
+
+def hessian_root(scaling: Scaling, effects: Effects, step: Step, n_agq: int) -> np.ndarray | None:
+    """R with RRᵀ the covariance; None under separation, or with very many columns."""
+    mode, likelihood, basis = effects.mode, likelihood_of(scaling.design), scaling.basis
+    assert mode is not None and likelihood is not None
+    space, theta, k = mode.covariance.space, mode.covariance.theta, len(basis)
+    values, vectors = np.linalg.eigh(mode.covariance.gram_of(basis))
+    if k > _MAX_COLUMNS or not values[0] > 1e-6:
+        return None
+    axes = vectors / np.sqrt(values)
+    if n_agq > 1:
+        rule = Quadrature(scaling.design, step.columns, n_agq)
+        center = rule.parameters_of(step)
+        others = np.diag(center[k:])[:, center[k:] > 1e-4] / 10
+
+        def gradient(move: np.ndarray) -> np.ndarray:
+            return rule.objective(center + move)[1]
+    else:
+        laplace = Laplace(likelihood, space)
+        slope, information, _ = laplace.derivatives(mode)
+        frame, wall, room = space.frame(theta, slope)
+        others = frame[:, (room > 1e-6) & (room[wall] > 1e-6)]  # those on no boundary
+        others = others / np.sqrt(np.einsum("ij,ik,kj->j", others, information, others) + 1e-12)
+
+        def gradient(move: np.ndarray) -> np.ndarray:
+            moved = laplace.mode(
+                mode.fixed + move[:k] @ basis, space.project(theta.values + move[k:]), mode
+            )
+            return np.concatenate([-basis @ moved.score, laplace.derivatives(moved)[0]])
+
+    return _block_root(gradient, scaling.free_map @ axes, block_diag(axes, others))
+
+
+def _block_root(
+    gradient: Callable[[np.ndarray], np.ndarray], to_data: np.ndarray, directions: np.ndarray
+) -> np.ndarray | None:
+    changes = [gradient(_STEP * each) - gradient(-_STEP * each) for each in directions.T]
+    hessian = np.array(changes) @ directions / (2 * _STEP)
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    return to_data @ (vectors / np.sqrt(values))[: to_data.shape[1]] if values[0] > 1e-4 else None

@@ -1,0 +1,107 @@
+"""Models of a binary, binomial or count response."""
+
+from collections.abc import Mapping
+from typing import Any, NoReturn, Self
+
+from penmixed.errors import InputError
+from penmixed.models.model import Model
+from penmixed.models.options import ModelOptions, Names, specify
+from penmixed.response.families import family_name
+from penmixed.results.generalized import PenalizedGLMMResults
+
+
+class PenalizedGLMM(Model[PenalizedGLMMResults]):
+    """A penalised generalised linear mixed model, from arrays.
+
+    Parameters
+    ----------
+    endog, exog, groups, exog_re
+        As in `PenalizedLMM`.
+    family, link, **options
+        As in `glmm`.
+
+    Examples
+    --------
+    >>> data = pm.datasets.simulate("L1", seed=0)
+    >>> exog = data.drop(columns=["y", "group"]).assign(const=1.0)
+    >>> pm.PenalizedGLMM(data["y"] > 0, exog, data["group"], family="binomial")
+    <PenalizedGLMM of y: 150 rows, 10 fixed columns, 25 levels of group>
+    """
+
+    _results = PenalizedGLMMResults
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        exog_re: Any = None,
+        *,
+        family: Any,
+        link: str | None = None,
+        **options: Any,
+    ) -> None:
+        settings = ModelOptions(family=family_name(family, link), **options)
+        self._from_arrays((endog, exog, groups, exog_re), settings)
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, *, family: Any, link: str | None = None, **options: Any
+    ) -> Self:
+        """The same as `glmm`."""
+        return cls._of(
+            specify(formula, data, ModelOptions(family=family_name(family, link), **options))
+        )
+
+    def inclusion(self, **options: Any) -> NoReturn:
+        """Not offered for these families."""
+        raise InputError(
+            "inclusion() needs a Gaussian response. Use best_subset() or stability_selection()."
+        )
+
+
+def glmm(
+    formula: str,
+    data: Any,
+    *,
+    family: Any,
+    link: str | None = None,
+    unpenalized: Names = (),
+    penalize: Names = (),
+    penalty_factor: Mapping[str, float] | None = None,
+    weights: Any = None,
+    standardize: bool = True,
+    missing: str = "drop",
+) -> PenalizedGLMM:
+    """A penalised generalised linear mixed model from an lme4-style formula.
+
+    Its fit minimises −llf + λ Σ wₖ|βₖ|, where llf is Laplace's approximation.
+
+    Parameters
+    ----------
+    formula : str
+        As in `lmm`. A binomial response is 0/1, boolean, two labels, a proportion, or
+        `cbind(successes, failures)`.
+    data : DataFrame
+        As in `lmm`.
+    family : str, or a family of statsmodels
+        "binomial", "poisson" or "negbinomial".
+        The negative binomial's dispersion is always estimated.
+    link : str, optional
+        "logit", "probit" or "cloglog" for the binomial. Counts have "log".
+    weights : str or array, optional
+        The numbers of trials behind proportions. Otherwise each row's log-likelihood is
+        multiplied by its weight, as in glmer.
+    unpenalized, penalize, penalty_factor, standardize, missing
+        As in `lmm`.
+
+    Examples
+    --------
+    >>> data = pm.datasets.simulate("H2", seed=0).eval("ill = y > 1")
+    >>> pm.glmm("ill ~ . - y + (1 | group)", data, family="binomial").fit().selected[:4]
+    ['x2', 'x3', 'x4', 'x5']
+    """
+    options = ModelOptions(unpenalized, penalize, penalty_factor, weights, standardize, missing)
+    return PenalizedGLMM._of(
+        specify(formula, data, options._replace(family=family_name(family, link)))
+    )

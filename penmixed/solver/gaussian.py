@@ -1,0 +1,85 @@
+"""The Gaussian likelihood at one θ, with β and σ² at their optima."""
+
+import math
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from penmixed.covariance.marginal import Covariance
+from penmixed.covariance.theta import Theta
+from penmixed.solver import kernels
+from penmixed.solver.problem import Iterate, Problem
+from penmixed.solver.working_set import WorkingSet
+
+BETA_TOLERANCE = 1e-9
+# Beyond this ratio of a variance to σ², doubles no longer resolve the likelihood.
+_MAX_VARIANCE = 1e13
+
+
+class GaussianProfile:
+    def __init__(self, problem: Problem, working: WorkingSet) -> None:
+        self._problem, self._working, self._n_free = problem, working, len(problem.free)
+        self._df = len(problem.response) - (self._n_free if problem.reml else 0)
+        self._scale = 0.0
+
+    def beta_step(self, mu: float, covariance: Covariance) -> tuple[np.ndarray, float, bool]:
+        working, n_free = self._working, self._n_free
+        gram = working.gram(covariance)
+        kernels.eliminate_free(gram, n_free)
+        penalty, optimal, unexplained = 0.0, True, gram[n_free, n_free]
+        if len(working.columns) and unexplained > 0:
+            scale = self._scale or unexplained / self._df
+            tolerance = BETA_TOLERANCE * math.sqrt(scale) + 1e-15 * math.sqrt(unexplained)
+            penalty, optimal = self._problem.operator.minimize(
+                gram, working.coef, working.columns, mu, tolerance
+            )
+        kernels.recover_free(gram, n_free, working.coef)
+        return gram, penalty, optimal
+
+    def evaluate(self, mu: float, theta: Theta, accuracy: float) -> Iterate:
+        """The β-step is exact, whatever `accuracy` would do."""
+        covariance, df = self._problem.space.covariance(theta), self._df
+        gram, penalty, optimal = self.beta_step(mu, covariance)
+        solution = covariance.solve(self._working.residual())
+        self._scale = scale = solution.quadratic / df
+        traces, logdet = covariance.traces(), covariance.logdet
+        gradient, residual_df = traces.copy(), covariance.residual_df(traces)
+        if self._problem.reml and math.isfinite(scale):
+            root = np.triu(gram[: self._n_free, : self._n_free])
+            logdet += 2 * float(np.log(root.diagonal()).sum())
+            for column in solve_triangular(root, self._problem.free, trans="T"):
+                gradient -= covariance.sensitivity(covariance.solve(column.copy()))[0]
+        slopes, information = covariance.sensitivity(solution)
+        kernels.profile_scale(gradient, slopes, information, scale, df)
+        llf = -0.5 * (df * (math.log(max(2 * math.pi * scale, 1e-300)) + 1) + logdet)
+        error = 0.0 if optimal else math.inf
+        return Iterate(
+            theta,
+            solution.solved,
+            scale,
+            llf,
+            penalty,
+            error,
+            gradient,
+            information,
+            traces,
+            residual_df,
+        )
+
+    def return_to(self, iterate: Iterate) -> None:
+        self._scale = iterate.scale
+
+    def rise(self, current: Iterate, trial: Iterate) -> float:
+        """Change in ½ log|H| + ½ n log(rᵀH⁻¹r + 2P − 2P₀), with P₀ the current penalty.
+
+        The β-step minimises this merit exactly, and its gradient in θ is the likelihood's.
+        """
+        change = 2 * (trial.penalty - current.penalty) / (self._df * max(trial.scale, 1e-300))
+        return current.llf - trial.llf + 0.5 * self._df * math.log(max(1 + change, 1e-300))
+
+    def is_degenerate(self, mu: float, iterate: Iterate, *, stalled: bool = False) -> bool:
+        """Whether σ² is heading for zero. Rounding usually stalls that before the strict limits."""
+        largest = max(iterate.theta.variances.tolist(), default=0.0)
+        if stalled:
+            return iterate.residual_df < 0.1 or not largest < 1e6
+        return iterate.residual_df < 1e-4 or not largest < _MAX_VARIANCE

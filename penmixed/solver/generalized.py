@@ -1,0 +1,141 @@
+"""Laplace's likelihood at one θ, with β at its optimum: a series of weighted Gaussian β-steps."""
+
+import math
+
+import numpy as np
+
+from penmixed.covariance.theta import Theta
+from penmixed.solver import kernels
+from penmixed.solver.laplace import Laplace, Mode
+from penmixed.solver.problem import Iterate, Problem
+from penmixed.solver.working_set import WorkingSet
+
+_MAX_STEPS = 200
+_LONGEST_STEP = 5.0  # in the linear predictor
+# The Gram matrix is renewed once the linear predictor has moved this far.
+_STALE = 0.15
+_SEPARATED = 0.01  # the share of the null deviance left
+_MAX_VARIANCE = 1e4
+
+
+class LaplaceProfile:
+    def __init__(self, problem: Problem, working: WorkingSet) -> None:
+        assert problem.likelihood is not None
+        self._problem, self._working, self._n_free = problem, working, len(problem.free)
+        self._likelihood = problem.likelihood
+        self.laplace = Laplace(problem.likelihood, problem.space)
+        self._members: np.ndarray | None = None
+        self._gram_at: np.ndarray | None = None
+        self._is_binary = bool(self._likelihood.sides.all())
+        self._start()
+
+    def _start(self) -> None:
+        target, working = self._likelihood.start() - self._likelihood.offset, self._working
+        working.coef[: self._n_free] = self._problem.free @ target / len(target)
+        working.coef[working.start :] = 0.0
+        self.mode: Mode | None = None
+
+    def _fixed(self, coef: np.ndarray) -> np.ndarray:
+        return self._likelihood.offset + coef.dot(self._block)
+
+    def evaluate(self, mu: float, theta: Theta, accuracy: float) -> Iterate:
+        working, operator = self._working, self._problem.operator
+        if self._members is not working.columns:
+            self._members, self._block, self._gram_at = working.columns, working.block(), None
+            # Coefficients that ran away under separation are no start for other columns.
+            if mu == 0 and self.mode is not None and np.abs(self.mode.eta).max() > 15:
+                self._start()
+        mode = self.laplace.mode(self._fixed(working.coef), theta, self.mode, accuracy)
+        slopes, error = self._block.dot(mode.score), math.inf
+        penalty = operator.value(working.coef[working.start :], working.columns, mu)
+        for _ in range(_MAX_STEPS):
+            if not math.isfinite(mode.llf):
+                break
+            if self._gram_at is None or np.abs(mode.eta - self._gram_at).max() > _STALE:
+                self._gram, self._gram_at = mode.covariance.gram_of(self._block), mode.eta
+            step = self._proposal(mu, slopes, accuracy) - working.coef
+            expected = self._gram.dot(step)
+            error = math.sqrt(abs(step.dot(expected)))
+            if error <= accuracy + 1e-13 * math.sqrt(mode.terms.weights.sum()) or error != error:
+                break
+            found = self._search(mu, mode, penalty, step, error)
+            if found is None:
+                break
+            length, mode, penalty = found
+            working.coef += length * step
+            change, slopes = slopes, self._block.dot(mode.score)
+            self._learn(step, expected, (change - slopes) / length)
+        if math.isfinite(mode.llf):
+            self.mode = mode
+        gradient, information, traces = self.laplace.derivatives(mode)
+        error = error if mode.converged and error == error else math.inf
+        residual_df = mode.covariance.residual_df(traces)
+        return Iterate(
+            theta,
+            mode.score,
+            1.0,
+            mode.llf,
+            penalty,
+            error,
+            gradient,
+            information,
+            traces,
+            residual_df,
+        )
+
+    def _proposal(self, mu: float, slopes: np.ndarray, accuracy: float) -> np.ndarray:
+        """The optimum of the quadratic model; the response's row is set to give these slopes."""
+        working, n_free = self._working, self._n_free
+        gram, coef = self._gram.copy(), working.coef.copy()
+        gram[n_free] = gram[:, n_free] = slopes + gram.dot(coef)
+        # Under separation a pivot is lost to rounding.
+        ridge = 1e-13 * gram.diagonal()[:n_free].max(initial=0)
+        for j in range(n_free):
+            gram[j, j] += ridge
+            gram[j, n_free] = gram[n_free, j] = gram[j, n_free] + ridge * coef[j]
+        kernels.eliminate_free(gram, n_free)
+        if len(working.columns):
+            self._problem.operator.minimize(gram, coef, working.columns, mu, accuracy / 100)
+        kernels.recover_free(gram, n_free, coef)
+        return coef
+
+    def _search(
+        self, mu: float, mode: Mode, penalty: float, step: np.ndarray, error: float
+    ) -> tuple[float, Mode, float] | None:
+        working, theta, moved = self._working, mode.covariance.theta, step.dot(self._block)
+        # Rows that are fitted perfectly may move far without harm.
+        reach = np.abs(moved[mode.terms.weights > 1e-6]).max(initial=_LONGEST_STEP)
+        length, noise = _LONGEST_STEP / reach, 1e-3 * error**2 + 1e-11 * (1 + abs(mode.llf))
+        for _ in range(25):
+            trial = self.laplace.mode(
+                mode.fixed + length * moved, theta, mode, min(error / 30, 1e-2)
+            )
+            coef = (working.coef + length * step)[working.start :]
+            after = self._problem.operator.value(coef, working.columns, mu)
+            if error < 1e-4 or after - trial.llf <= penalty - mode.llf + noise:
+                return length, trial, after
+            length /= 3
+        return None
+
+    def _learn(self, step: np.ndarray, expected: np.ndarray, observed: np.ndarray) -> None:
+        """BFGS, for the curvature of the log-determinant and for weights that have changed."""
+        modelled, actual = step.dot(expected), step.dot(observed)
+        if 0.1 * modelled < actual < 10 * modelled:
+            self._gram += np.outer(observed, observed / actual)
+            self._gram -= np.outer(expected, expected / modelled)
+
+    def return_to(self, iterate: Iterate) -> None:
+        self._gram_at = None
+
+    def rise(self, current: Iterate, trial: Iterate) -> float:
+        return current.llf - trial.llf + trial.penalty - current.penalty
+
+    def is_degenerate(self, mu: float, iterate: Iterate, *, stalled: bool = False) -> bool:
+        """Whether a variance runs away, or a path has as good as separated the rows."""
+        if not max(iterate.theta.variances.tolist(), default=0.0) < _MAX_VARIANCE:
+            return True
+        if not (self._is_binary and 0 < mu < math.inf and self.mode is not None):
+            return False
+        rate = np.average(self._likelihood.y, weights=self._likelihood.weights).clip(1e-9, 1 - 1e-9)
+        entropy = -rate * math.log(rate) - (1 - rate) * math.log(1 - rate)
+        return -self.mode.terms.value.sum() < _SEPARATED * entropy * self._likelihood.weights.sum()

@@ -1,0 +1,108 @@
+"""Laplace's approximation for given fixed effects, and its exact derivatives.
+
+−llf = −Σ ℓ(η) + ½ uᵀu + ½ log|I + ΛᵀZᵀWZΛ|, at the u that minimises the first two terms, where
+η = offset + Xβ + ZΛu and W holds the observed −ℓ''(η).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from penmixed.covariance.marginal import Covariance, Solution
+from penmixed.covariance.space import CovarianceSpace
+from penmixed.covariance.theta import Theta
+from penmixed.response.likelihood import Likelihood, Terms
+
+_MAX_NEWTON_STEPS = 100
+
+
+class Mode(NamedTuple):
+    """The random effects' mode, and the Gaussian problem that touches the likelihood there."""
+
+    fixed: np.ndarray  # offset + Xβ
+    eta: np.ndarray
+    terms: Terms
+    covariance: Covariance  # H = W⁻¹ + ZΨZᵀ
+    solution: Solution  # for the working residual η + ℓ'/w − fixed
+    shift: np.ndarray  # the slope of the log-determinant's term in η, over w
+    shifted: Solution
+    llf: float
+    converged: bool
+
+    @property
+    def score(self) -> np.ndarray:
+        """The slope of llf in `fixed`."""
+        return self.solution.solved - self.shifted.solved
+
+    @property
+    def working_response(self) -> np.ndarray:
+        """`score` is H⁻¹ times this less `fixed`."""
+        return self.eta + self.terms.slope / self.terms.weights - self.shift
+
+
+class Laplace:
+    def __init__(self, likelihood: Likelihood, space: CovarianceSpace) -> None:
+        self.likelihood, self.space = likelihood, space
+
+    def mode(
+        self, fixed: np.ndarray, theta: Theta, near: Mode | None = None, tolerance: float = 1e-9
+    ) -> Mode:
+        """Newton's method, from what the weights of a mode `near` by predict."""
+        extras, space = theta.values[self.space.n_variances :], self.space
+        eta = self.likelihood.start() if near is None else near.eta
+        terms = self.likelihood.terms(eta, extras) if near is None else near.terms
+        same = near is not None and near.covariance.theta is theta
+        covariance = near.covariance if near and same else Covariance(space, theta, terms.weights)
+        u = covariance.solve(eta - fixed + terms.slope / terms.weights).spherical
+        random, converged = covariance.by_row(u), False
+        terms = self.likelihood.terms(fixed + random, extras)
+        if not terms.weights.max() < 1e20:
+            u, random, terms = 0 * u, 0 * random, self.likelihood.terms(fixed, extras)
+        for turn in range(_MAX_NEWTON_STEPS):
+            covariance = Covariance(space, theta, terms.weights)
+            solution = covariance.solve(random + terms.slope / terms.weights)
+            step = solution.spherical - u
+            moved, value = covariance.by_row(step), terms.value.sum() - u.dot(u) / 2
+            decrement = math.sqrt(step.dot(step) + (terms.weights * moved).dot(moved))
+            converged = decrement <= tolerance + 1e-13 * math.sqrt(terms.weights.sum())
+            if converged or not math.isfinite(decrement) or turn == _MAX_NEWTON_STEPS - 1:
+                break
+            for _ in range(40):
+                terms = self.likelihood.terms(fixed + random + moved, extras)
+                is_short = np.abs(moved).max() < 0.1
+                if is_short or terms.value.sum() - (u + step).dot(u + step) / 2 > value:
+                    break
+                step, moved = step / 2, moved / 2
+            u, random = u + step, random + moved
+        pull = covariance.leverages() * terms.bend / 2
+        shift = pull / terms.weights
+        # To first order in the step not taken.
+        llf = self.likelihood.constant + value - covariance.logdet / 2 - pull.dot(moved)
+        shifted = covariance.solve(shift)
+        return Mode(
+            fixed,
+            fixed + random,
+            terms,
+            covariance,
+            solution,
+            shift,
+            shifted,
+            float(llf),
+            converged,
+        )
+
+    def derivatives(self, mode: Mode) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The gradient of −llf in θ, the average information, and the gradient of log|H|."""
+        covariance, slope = mode.covariance, mode.solution.solved
+        traces, (v, _) = covariance.traces(), covariance.directions(mode.solution)
+        gradient = traces / 2 + (mode.shifted.solved - slope / 2).dot(v)
+        if self.likelihood.has_dispersion:
+            extras = covariance.theta.values[-1:]
+            of_value, of_slope, of_weights = self.likelihood.dispersion_slopes(mode.eta, extras)
+            direct = (covariance.leverages() * mode.terms.weights).dot(
+                of_weights
+            ) / 2 - of_value.sum()
+            gradient[-1] = direct + covariance.by_row(mode.shifted.spherical).dot(of_slope)
+            v[:, -1] = slope  # α adds to every row's working variance
+        return gradient, covariance.gram_of(np.ascontiguousarray(v.T)) / 2, traces

@@ -1,0 +1,48 @@
+"""The columns whose coefficients have no finite estimate, because they separate rows perfectly."""
+
+import numpy as np
+
+from penmixed.design.data import Design
+from penmixed.design.step import Step
+from penmixed.response.likelihood import Likelihood
+from penmixed.solver.laplace import Mode
+
+_PERFECT = 1e-5
+
+
+def separating_columns(design: Design, step: Step, likelihood: Likelihood, mode: Mode) -> list[int]:
+    """Sparse directions that move some perfectly fitted rows outward, and no row inward."""
+    sides = likelihood.sides
+    perfect = (np.abs(mode.terms.slope) < _PERFECT * likelihood.weights) & (sides != 0)
+    varying = step.columns[design.spread[step.columns] > 0]
+    if not perfect.any() or not len(varying):
+        return []
+    from scipy.optimize import linprog
+
+    has_intercept = len(varying) < len(step.columns)
+    x = design.x[:, varying] + (
+        0 if has_intercept else design.center[varying] / design.spread[varying]
+    )
+    x = np.column_stack([x, np.full(len(x), float(has_intercept))])
+    held = np.asarray(np.linalg.qr(x[~perfect], mode="r"))
+    held = held[np.abs(held).max(axis=1) > 1e-8]
+    outward, costs = (sides[:, None] * x)[perfect], np.append(np.ones(len(varying)), 0.0)
+    found: list[int] = []
+    while len(outward):
+        both = np.hstack([outward, -outward])
+        fit = linprog(
+            np.tile(costs, 2),
+            A_ub=-np.vstack([both, both.mean(axis=0)]),
+            b_ub=np.append(np.zeros(len(both)), -1.0),
+            A_eq=np.hstack([held, -held]),
+            b_eq=np.zeros(len(held)),
+        )
+        if not fit.success:
+            break
+        direction = np.subtract(*fit.x.reshape(2, -1))
+        found += varying[np.abs(direction[:-1]) > 1e-7 * np.abs(direction).max()].tolist()
+        outward = outward[outward @ direction < 1e-7]
+        # Rows that lie on the separating plane itself are no reason to name more columns.
+        if len(outward) <= len(found) and perfect.all():
+            break
+    return sorted(set(found))
