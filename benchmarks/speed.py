@@ -4,6 +4,7 @@ import importlib.util
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -141,6 +142,34 @@ def _gpboost(model: pm.PenalizedGLMM, family: str) -> None:
     peer.fit(y=design.y, X=design.columns(np.arange(len(design.names))))
 
 
+def covariances() -> Iterator[Row]:
+    def fit_with(
+        formula: str, data: pd.DataFrame, lam: float | None = None, **options: Any
+    ) -> None:
+        pm.lmm(formula, data, **options).fit(lam, progress=False)
+
+    for work, data, lam in [
+        ("H1", simulate("H1"), None),
+        ("60,000 × 10, lam=0", simulate(n_groups=10_000, q=2), 0),
+    ]:
+        data = data.assign(visit=np.arange(len(data)) % 6)
+        timers = [
+            call(partial(fit_with, SLOPE, data, lam, correlation=c))
+            for c in (pm.AR1("visit"), None)
+        ]
+        yield row(f"{work}, AR1", "the same without", *race(timers, 7))
+    if (mice := real_data("mice.csv.gz")) is None:
+        return
+    pedigree = real_data("mice_pedigree.csv.gz").set_index(
+        real_data("mice_pedigree.csv.gz").columns[0]
+    )
+    mice = mice.copy().assign(mouse=pedigree.index)
+    decomposition = call(partial(np.linalg.eigh, pedigree.to_numpy()), warm=False)
+    for work, rest in [("pedigree", "- cage"), ("pedigree and cage", "+ (1 | cage)")]:
+        ours = partial(fit_with, f"bmi ~ . + (1 | mouse) {rest}", mice, relmat={"mouse": pedigree})
+        yield row(f"mice, {work}", "one eigh", *race([call(ours, warm=False), decomposition], 1))
+
+
 def scaling() -> Iterator[Row]:
     for work, small, large in [
         ("100,000 × 100", {"n_groups": 1000, "group_size": 10, "p": 100}, {"n_groups": 10_000}),
@@ -193,7 +222,17 @@ def debiasing() -> Iterator[Row]:
 
 
 def main() -> None:
-    parts = (paths, unpenalized, generalized, scaling, memory, startup, debiasing, threads)
+    parts = (
+        paths,
+        unpenalized,
+        generalized,
+        covariances,
+        scaling,
+        memory,
+        startup,
+        debiasing,
+        threads,
+    )
     wanted = options(__doc__, [part.__name__ for part in parts]).only
     rows: list[Row] = []
     for part in parts:

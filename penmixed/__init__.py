@@ -2,7 +2,9 @@
 
 from penmixed import datasets, storage
 from penmixed.errors import ConvergenceWarning, InputError, PenmixedWarning
+from penmixed.formula.correlation import AR1, CAR1
 from penmixed.models.glmm import PenalizedGLMM, glmm
+from penmixed.models.kinship import kinship
 from penmixed.models.lmm import PenalizedLMM, lmm
 from penmixed.models.screening import screen_random_effects
 from penmixed.report.summary import Summary
@@ -19,6 +21,8 @@ storage.register()
 __version__ = "0.1.0"
 
 __all__ = [
+    "AR1",
+    "CAR1",
     "CV",
     "MCP",
     "SCAD",
@@ -36,6 +40,7 @@ __all__ = [
     "Summary",
     "datasets",
     "glmm",
+    "kinship",
     "lmm",
     "screen_random_effects",
 ]

@@ -87,8 +87,8 @@ inclusion.summary()
 inclusion.plot()
 
 # %% [markdown]
-# Hardly any single gene is certain. The probability gathers on YOAB, on the YXL genes and on the ARG
-# genes, whose members rise and fall together. Those groups are the short list for the next
+# Hardly any single gene is certain. The probability gathers on YOAB, on the YXL genes and on the
+# ARG genes, whose members rise and fall together. Those groups are the short list for the next
 # experiment.
 #
 # ## Predicting a new group

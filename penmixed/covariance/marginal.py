@@ -14,14 +14,14 @@ if TYPE_CHECKING:
 
 # Stands in for a zero variance. Every quantity that is later divided by its root is
 # proportional to that root, so derivatives on the boundary come out exact.
-_VANISHING_VARIANCE = 1e-60
-_BLOCK_CELLS = 16_000  # temporaries of this size stay in the cache
+VANISHING_VARIANCE = 1e-60
 
 
 class Solution(NamedTuple):
     solved: np.ndarray  # H⁻¹r
     spherical: np.ndarray  # the random effects are Λ times these
     quadratic: float  # rᵀH⁻¹r
+    inner: "Solution | None" = None  # of a covariance that this one is built on
 
 
 class Covariance:
@@ -34,7 +34,7 @@ class Covariance:
         self.space, self.theta = space, theta
         self.weights = space.weights if weights is None else weights
         self._inverted: np.ndarray | None = None
-        deviations = np.sqrt(theta.variances + _VANISHING_VARIANCE)
+        deviations = np.sqrt(theta.variances + VANISHING_VARIANCE)
         self._root, self._dual_root = theta.axes * deviations, theta.axes / deviations
         self._scaled = space.z.dot(self._root)
         cell, _, slots, columns, rows, _, n_sparse = space.layout
@@ -62,7 +62,7 @@ class Covariance:
         kernels.invert(layout.columns, layout.rows, layout.n_sparse, self._factor, inverse)
         return inverse
 
-    def _explained(self, sums: np.ndarray) -> np.ndarray:
+    def explained(self, sums: np.ndarray) -> np.ndarray:
         _, _, _, columns, rows, blocks, _ = self.space.layout
         explained = np.zeros(sums.shape)
         kernels.whiten(blocks, columns, rows, self._root, self._factor, sums, explained)
@@ -70,7 +70,7 @@ class Covariance:
 
     def gram(self, products: np.ndarray, sums: np.ndarray) -> np.ndarray:
         """XᵀH⁻¹X from XᵀWX and ZᵀWX, by Woodbury's identity."""
-        explained = self._explained(sums)
+        explained = self.explained(sums)
         return products - explained.T.dot(explained)
 
     def gram_of(self, columns: np.ndarray) -> np.ndarray:
@@ -80,13 +80,14 @@ class Covariance:
 
     def squares(self, columns: np.ndarray) -> np.ndarray:
         """xᵀH⁻¹x for each row of `columns`."""
-        squares, width = np.empty(len(columns)), max(_BLOCK_CELLS // columns.shape[1], 1)
+        squares, width = np.empty(len(columns)), max(self.space.block_cells // columns.shape[1], 1)
         for first in range(0, len(columns), width):
-            block = columns[first : first + width]
-            explained = self._explained(self.space.sum_by_effect(block, self.weights))
-            squares[first : first + width] = np.square(block).dot(self.weights)
-            squares[first : first + width] -= np.einsum("ij,ij->j", explained, explained)
+            squares[first : first + width] = self._block_squares(columns[first : first + width])
         return squares
+
+    def _block_squares(self, block: np.ndarray) -> np.ndarray:
+        explained = self.explained(self.space.sum_by_effect(block, self.weights))
+        return np.square(block).dot(self.weights) - np.einsum("ij,ij->j", explained, explained)
 
     def solve(self, x: np.ndarray) -> Solution:
         cell, effects, _, columns, rows, _, _ = self.space.layout
@@ -111,10 +112,13 @@ class Covariance:
 
     def residual_df(self, traces: np.ndarray) -> float:
         """tr H⁻¹W⁻¹."""
-        return len(self.weights) - float(traces.dot(self.theta.values))
+        return len(self.weights) - float(traces.dot(self.theta.values * self.space.absorbing))
 
-    def directions(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-        """The columns vₖ = (∂H/∂θₖ)H⁻¹r of V, and ZᵀWV."""
+    def directions(self, solution: Solution) -> np.ndarray:
+        """The columns vₖ = (∂H/∂θₖ)H⁻¹r of V."""
+        return self._directions_and_sums(solution)[0]
+
+    def _directions_and_sums(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         space, layout, count = self.space, self.space.layout, self.space.n_parameters
         dual = solution.spherical.take(layout.effects).dot(self._dual_root.T)
         v, sums = np.zeros((len(space.z), count)), np.zeros((space.n_effects, count))
@@ -125,24 +129,36 @@ class Covariance:
 
     def sensitivity(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         """Minus the gradient of rᵀH⁻¹r, and half its Hessian."""
-        v, sums = self.directions(solution)
+        v, sums = self._directions_and_sums(solution)
         return solution.solved.dot(v), self.gram((v.T * self.weights).dot(v), sums)
 
     def by_row(self, spherical: np.ndarray) -> np.ndarray:
         """ZΛ times these."""
         return np.einsum("ij,ij->i", spherical.take(self.space.effects_by_row), self._scaled)
 
-    def leverages(self) -> np.ndarray:
-        """The diagonal of ZΛM⁻¹ΛᵀZᵀ: the variance of each row's random part, given the data."""
-        slots, inverse, total = (
-            self.space.slots_by_row,
-            self._inverse(),
-            np.zeros(len(self.weights)),
-        )
-        pairs = ((a, b) for a in range(self._scaled.shape[1]) for b in range(a + 1))
-        for slot, (a, b) in zip(slots, pairs, strict=True):
-            total += (1 + (a != b)) * inverse.take(slot) * self._scaled[:, a] * self._scaled[:, b]
+    def leverages(self, other: np.ndarray | None = None) -> np.ndarray:
+        """The diagonal of ZΛM⁻¹ΛᵀZᵀ: the variance of each row's random part, given the data.
+
+        `other` takes the place of one Z.
+        """
+        inverse, total, left = self._inverse(), np.zeros(len(self.weights)), self._scaled.T
+        right = left if other is None else other.dot(self._root).T
+        pairs = ((a, b) for a in range(len(left)) for b in range(a + 1))
+        for slot, (a, b) in zip(self.space.slots_by_row, pairs, strict=True):
+            product = left[a] * right[b] + left[b] * right[a] if a != b else left[a] * right[a]
+            total += inverse.take(slot) * product
         return total
+
+    def summed_slopes(self, columns: np.ndarray) -> np.ndarray:
+        """Σ xᵀH⁻¹(∂H/∂θₖ)H⁻¹x over the rows x of `columns`."""
+        spherical = np.array([self.solve(column).spherical for column in columns])
+        products = np.zeros(self._root.shape)
+        for first, levels, column, width in self.space.layout.blocks:
+            block = spherical[:, first : first + levels * width].reshape(-1, width)
+            products[column : column + width, column : column + width] = block.T @ block
+        parameter, a, b = self.space.entries.T
+        products = self._dual_root @ products @ self._dual_root.T
+        return np.bincount(parameter, products[a, b], self.space.n_parameters)
 
     def random_effects(self, solution: Solution) -> list[np.ndarray]:
         """Conditional means in the data's units: levels × effects for each factor."""

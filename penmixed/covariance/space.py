@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from penmixed.covariance import kernels
 from penmixed.covariance.layout import Grouping, elimination_order, make_layout
 from penmixed.covariance.marginal import Covariance
 from penmixed.covariance.ridges import Ridges
+from penmixed.covariance.serial import Lags, SerialCovariance, Whitening
 from penmixed.covariance.structures import Diagonal, Unstructured, make_structure
 from penmixed.covariance.theta import Extra, Theta
 from penmixed.design.data import RandomFactor
@@ -29,6 +30,10 @@ class CovarianceSpace:
     """Works on conditioned columns of Z in elimination order; `to_data` maps effects back."""
 
     noise_held = False
+    is_plain = True  # nothing but weights and ordinary random terms
+    block_cells = 16_000  # columns are passed over in blocks of this size, which stay in the cache
+    lags: Lags | None = None  # with them, the last parameter is the residuals' autocorrelation
+    whitening: Whitening | None = None  # already applied to Z
 
     def __init__(
         self,
@@ -50,9 +55,11 @@ class CovarianceSpace:
         self.z = np.empty((len(weights), starts[-1]))
         self.to_data = np.zeros((starts[-1], starts[-1]))
         self._terms: list[_Term] = []
+        self.spans: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # by factor: columns, parameters
         entries: list[tuple[int, int, int]] = []
         column = parameter = 0
         for k in self.order:
+            first = column, parameter
             for name, span in factors[k].term_spans():
                 values = factors[k].values[:, span]
                 structure = make_structure(name, values.shape[1])
@@ -68,6 +75,7 @@ class CovarianceSpace:
                 parameters = slice(parameter, parameter + structure.n_parameters)
                 self._terms.append(_Term(structure, columns, parameters))
                 column, parameter = columns.stop, parameters.stop
+            self.spans[k] = np.arange(first[0], column), np.arange(first[1], parameter)
         self.n_variances, self.n_parameters = parameter, parameter + len(extras)
         # One row for each entry of Ψ that is not structurally zero: parameter, row, column.
         self.entries = np.array(entries, dtype=np.int64).reshape(-1, 3)
@@ -78,6 +86,8 @@ class CovarianceSpace:
         self.n_groups = np.zeros(self.n_parameters)
         self.n_groups[variances[:, 0]] = len(weights) / by_column[variances[:, 1]]
         self.reach[variances[:, 0]] = by_column[variances[:, 1]] * (precision or 1.0)
+        # The parameters whose effects use up degrees of freedom.
+        self.absorbing = 1.0 * (np.arange(self.n_parameters) < self.n_variances)
 
     def project(self, values: np.ndarray) -> Theta:
         """The valid parameters nearest to `values`."""
@@ -94,7 +104,14 @@ class CovarianceSpace:
         return theta
 
     def covariance(self, theta: Theta) -> Covariance:
-        return Covariance(self, theta)
+        return SerialCovariance(self, theta) if self.lags else Covariance(self, theta)
+
+    def whitened(self, whitening: Whitening) -> Self:
+        """The space of TH Tᵀ, whose residuals are independent."""
+        white = copy.copy(self)
+        white.z, white.weights = np.ascontiguousarray(whitening(self.z.T).T), whitening.ones
+        white.logdet_weights, white.lags, white.whitening = 0.0, None, whitening
+        return white
 
     def frame(
         self, theta: Theta, gradient: np.ndarray
@@ -170,14 +187,10 @@ class CovarianceSpace:
     @cached_property
     def ridges(self) -> Ridges:
         gram = self._probed_gram()
-        if self._precision is not None:
-            gram[-1, :-1] = gram[:-1, -1] = 0.0
+        if self._precision is not None or self.extras:
+            gram[-1, :-1] = gram[:-1, -1] = 0.0  # σ² is fixed, or its matrix is not W⁻¹ alone
         found = Ridges.exact(gram)
-        # An extra parameter changes the noise's matrix, which is then on no ridge.
-        return Ridges(
-            np.pad(found.flat, ((0, 0), (0, len(self.extras)))),
-            None if self.extras else found.noise,
-        )
+        return found._replace(flat=np.pad(found.flat, ((0, 0), (0, len(self.extras)))))
 
     def holding_noise(self) -> "CovarianceSpace":
         """For a σ² that is so weakly identified that it slides to zero."""

@@ -116,3 +116,22 @@ STRUCTURE_NAMES = {kind.keyword: name for name, kind in STRUCTURES.items() if ki
 
 def make_structure(name: str, size: int) -> Diagonal:
     return STRUCTURES[name](size) if size > 1 else Diagonal(1)
+
+
+class Capped(Diagonal):
+    """One variance with an upper bound."""
+
+    def __init__(self, ceiling: float) -> None:
+        super().__init__(1)
+        self.ceiling = ceiling
+
+    def project(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        # A fitted value comes back through its square root, a hair below the bound.
+        return super().project(np.where(theta > self.ceiling * (1 - 1e-12), self.ceiling, theta))
+
+    def frame(
+        self, theta: np.ndarray, axes: np.ndarray, variances: np.ndarray, gradient: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if theta[0] < self.ceiling:
+            return super().frame(theta, axes, variances, gradient)
+        return -self._basis, self._walls, np.zeros(1)

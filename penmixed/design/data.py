@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,29 @@ from penmixed.runtime.jit import kernel
 
 INTERCEPT = "Intercept"
 GAUSSIAN = "gaussian/identity"
+
+
+class Relation(NamedTuple):
+    """A known covariance between levels. It may hold levels that have no rows."""
+
+    matrix: np.ndarray
+    positions: np.ndarray  # of each level of the data in it
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self.matrix[np.ix_(self.positions, self.positions)]
+
+
+class TimeSeries(NamedTuple):
+    """The rows' places in series with autocorrelated residuals."""
+
+    continuous: bool
+    codes: np.ndarray
+    times: np.ndarray
+    label: str
+
+    def take(self, rows: np.ndarray) -> "TimeSeries":
+        return self._replace(codes=self.codes[rows], times=self.times[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +45,12 @@ class RandomFactor:
     values: np.ndarray  # rows × effects
     names: list[str]
     terms: list[tuple[str, int]]  # covariance structure and number of effects
+    relation: Relation | None = None
+
+    @property
+    def effect_rows(self) -> np.ndarray:
+        """For each row of the data, its row in the table of predicted effects."""
+        return self.codes if self.relation is None else self.relation.positions[self.codes]
 
     def term_spans(self) -> Iterator[tuple[str, slice]]:
         start = 0
@@ -30,7 +60,12 @@ class RandomFactor:
 
     def take(self, rows: np.ndarray) -> "RandomFactor":
         levels, codes = np.unique(self.codes[rows], return_inverse=True)
-        return replace(self, codes=codes, n_levels=len(levels), values=self.values[rows])
+        relation = self.relation and self.relation._replace(
+            positions=self.relation.positions[levels]
+        )
+        return replace(
+            self, codes=codes, n_levels=len(levels), values=self.values[rows], relation=relation
+        )
 
 
 def contribution(effects: np.ndarray, levels: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -55,6 +90,8 @@ class Design:
     standardize: bool
     family: str = GAUSSIAN  # and its link
     trials: np.ndarray | None = None  # of a binomial response; the weights include them
+    series: TimeSeries | None = None
+    polygenic: np.ndarray | None = None  # the columns that have a small random coefficient
 
     @property
     def n_rows(self) -> int:
@@ -85,6 +122,7 @@ class Design:
             offset=self.offset[rows],
             weights=self.weights[rows],
             trials=None if self.trials is None else self.trials[rows],
+            series=self.series and self.series.take(rows),
             x=x.T,
             center=self.center + self.spread * center,
             spread=self.spread * spread,

@@ -3,6 +3,7 @@
 Such a column has as many replicates as there are groups, however many rows there are.
 """
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -21,9 +22,16 @@ class Strata:
 
     def __init__(self, design: Design, factor: RandomFactor) -> None:
         self._design, self.factor = design, factor
+        self._numbers: np.ndarray | None = None
         self._order = factor.codes.argsort(kind="stable")
         self._sizes = np.bincount(factor.codes)
         self._starts = np.cumsum(self._sizes) - self._sizes
+
+    def narrowed(self, kept: np.ndarray) -> "Strata":
+        """For columns that are known by their position in `kept`."""
+        strata = copy.copy(self)
+        strata._numbers = kept
+        return strata
 
     @cached_property
     def _slopes(self) -> list[np.ndarray]:
@@ -47,6 +55,7 @@ class Strata:
         return len(self._sizes), round(sum(float(slope @ slope) for slope in self._slopes))
 
     def _blocks(self, columns: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        columns = columns if self._numbers is None else self._numbers[columns]
         width = max(_BLOCK_CELLS // self._design.n_rows, 1)
         for first in range(0, len(columns), width):
             span = slice(first, first + width)

@@ -2,19 +2,21 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from penmixed.design.data import GAUSSIAN, INTERCEPT, Design, RandomFactor, standardize_columns
-from penmixed.errors import InputError, listing, require_choice, warn
+from penmixed.errors import InputError, listing, require_choice, suggestion, warn
 from penmixed.formula import slips
 from penmixed.formula.code import Code
 from penmixed.formula.columns import Block, FullRankCoder
+from penmixed.formula.correlation import Correlation, is_date, read_series
 from penmixed.formula.expressions import captured_by
 from penmixed.formula.groups import check_factor, count_levels, number_levels
 from penmixed.formula.parser import Variable, parse
 from penmixed.formula.recipe import FactorRecipe, Recipe, require_finite
+from penmixed.formula.relations import related
 from penmixed.formula.responses import Response, read_response
 from penmixed.formula.rows import RowMask, read_weights
 from penmixed.formula.table import Table, not_numeric
@@ -24,23 +26,37 @@ from penmixed.formula.variables import Coding, Values
 MAX_EXPANDED_CELLS = 1_000_000_000
 
 
+class Reading(NamedTuple):
+    """The options that decide how the table is read."""
+
+    weights: Any = None
+    missing: str = "drop"
+    family: str = GAUSSIAN
+    correlation: Correlation | None = None
+    relmat: Mapping[str, Any] | None = None
+
+
 def build_design(
-    text: str,
-    data: Any,
-    *,
-    weights: Any,
-    missing: str,
-    namespace: Mapping[str, Any],
-    family: str = GAUSSIAN,
+    text: str, data: Any, options: Reading, namespace: Mapping[str, Any]
 ) -> tuple[Design, Recipe]:
     """Every column of the design is penalised alike; `penalty_factors` refines that."""
+    weights, missing, correlation = options.weights, options.missing, options.correlation
     require_choice("missing", missing, ["drop", "raise"])
     weights_column = [str(weights)] if weights is not None and np.ndim(weights) == 0 else []
     tree = parse(text)
     table = Table(data)
-    formula = expand(text, tree, table, weights_column)
+    if not isinstance(correlation, Correlation | None):
+        raise InputError(
+            '`correlation` must be pm.AR1(...) or pm.CAR1(...), as in pm.AR1("visit", "id").'
+        )
+    table.require(series := correlation._columns if correlation else [], "`correlation`")
+    # A time that is a number can be a predictor too.
+    reserved = series[bool(series) and not is_date(table, series[0]) :]
+    formula = expand(text, tree, table, weights_column + reserved)
     mask = RowMask(table.n_rows, missing)
-    builder = _Builder(text, formula, table, mask, namespace, family)
+    builder = _Builder(text, formula, table, mask, namespace, options)
+    for name in series:
+        mask.flag(name, np.flatnonzero(table.labels(name).isna()))
     all_weights = read_weights(weights, table)
     mask.flag(str(*weights_column), np.flatnonzero(np.isnan(all_weights)))
     mask.settle()
@@ -60,9 +76,10 @@ class _Builder:
         table: Table,
         mask: RowMask,
         namespace: Mapping[str, Any],
-        family: str,
+        options: Reading,
     ) -> None:
-        self._family, self._is_binomial = family, family.startswith("binomial")
+        self._family, self._is_binomial = options.family, options.family.startswith("binomial")
+        self._correlation, self._relmat = options.correlation, _by_factor(options.relmat, formula)
         self._text, self._formula, self._table, self._mask = text, formula, table, mask
         # Lone numeric columns are copied in bulk; all other terms need their variables coded.
         not_plain = table.not_plain
@@ -143,6 +160,9 @@ class _Builder:
             standardize=True,
             family=self._family,
             trials=trials,
+            series=read_series(self._correlation, table, rows, random)
+            if self._correlation
+            else None,
         )
         n_dropped = table.n_rows - len(rows)
         recipe = Recipe(
@@ -293,12 +313,30 @@ class _Builder:
                 width += sum(block.width for block in blocks)
             sizes.append((random_term.structure, width - first))
         names = [name for block in recipe.blocks for name in block.names(self._codings)]
-        check_factor(recipe, names, None if by_row else len(rows))
+        check_factor(recipe, names, None if by_row or recipe.name in self._relmat else len(rows))
         values = np.vstack(
             [b.values(self._codings, self._values, len(rows)) for b in recipe.blocks]
         )
         n_levels = len(recipe.combinations)
-        return RandomFactor(recipe.name, codes, n_levels, values.T, names, sizes), recipe
+        factor = RandomFactor(recipe.name, codes, n_levels, values.T, names, sizes)
+        if recipe.name in self._relmat:
+            return related(factor, recipe, self._relmat[recipe.name])
+        return factor, recipe
+
+
+def _by_factor(relmat: Any, formula: Formula) -> dict[str, Any]:
+    if relmat is not None and not isinstance(relmat, Mapping):
+        raise InputError('`relmat` maps a grouping factor to its matrix, as in {"line": A}.')
+    matrices, known = (
+        {str(k): v for k, v in (relmat or {}).items()},
+        list(map(":".join, formula.random)),
+    )
+    for name in matrices.keys() - known:
+        hint = suggestion(name, known) if known else f"Add (1 | {name})."
+        raise InputError(
+            f"`relmat` names {name!r}, which is no grouping factor of the formula. {hint}"
+        )
+    return matrices
 
 
 def _term_label(term: Term) -> str:

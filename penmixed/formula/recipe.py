@@ -119,13 +119,21 @@ def code_new_rows(
 
 
 def _plain_sum(table: Table, names: list[str], coef: np.ndarray) -> np.ndarray:
-    total = np.zeros(table.n_rows)
-    for name, value in zip(names, coef, strict=True):
-        column = table.column(name)
-        if not column.is_numeric:
-            raise not_numeric(name, column.values, "was numeric in the fit")
-        require_finite(name, column.values.to_numpy())
-        total += value * column.values.to_numpy()
+    total, rows = np.zeros(table.n_rows), np.arange(table.n_rows)
+    width = max(1_000_000 // max(table.n_rows, 1), 1)
+    for first in range(0, len(names), width):
+        own = names[first : first + width]
+        block = np.empty((len(own), table.n_rows))
+        if table.not_plain.isdisjoint(own):
+            table.copy_plain(own, rows, block)
+        else:
+            for name, values in zip(own, block, strict=True):
+                if not (column := table.column(name)).is_numeric:
+                    raise not_numeric(name, column.values, "was numeric in the fit")
+                values[:] = column.values.to_numpy()
+        for k in np.flatnonzero(np.isinf(block).any(axis=1)):
+            require_finite(own[k], block[k])
+        total += coef[first : first + width] @ block
     return total
 
 

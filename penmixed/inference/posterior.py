@@ -42,12 +42,17 @@ def theta_grid(space: CovarianceSpace, fitted: Theta, null: Theta) -> list[Theta
         return [fitted]
     reach = space.reach[is_variance]
     shape = fitted.values + 0.1 * space.start().values / np.maximum(space.reach, 1)
+    held = np.zeros(len(shape), dtype=bool)
+    held[-1] = space.lags is not None
     unit = float(np.mean(reach * shape[is_variance]))
     ends = [math.log1p(np.mean(reach * theta.values[is_variance])) for theta in (fitted, null)]
     error = math.sqrt(2 / space.n_groups.max())
     low, high = max(min(ends) - 3 * error, 0.0), max(ends) + 3 * error
     heights = np.linspace(low, high, min(math.ceil((high - low) / error / 1.5) + 1, _MAX_THETAS))
-    return [space.project(shape * math.expm1(height) / unit) for height in heights]
+    return [
+        space.project(np.where(held, fitted.values, shape * math.expm1(height) / unit))
+        for height in heights
+    ]
 
 
 class Density:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NoReturn, Self
 
 from penmixed.errors import InputError
+from penmixed.formula.correlation import AR1, CAR1
 from penmixed.models.model import Model
 from penmixed.models.options import ModelOptions, Names, specify
 from penmixed.response.families import family_name
@@ -72,6 +73,9 @@ def glmm(
     weights: Any = None,
     standardize: bool = True,
     missing: str = "drop",
+    correlation: AR1 | CAR1 | None = None,
+    relmat: Mapping[str, Any] | None = None,
+    polygenic: bool = False,
 ) -> PenalizedGLMM:
     """A penalised generalised linear mixed model from an lme4-style formula.
 
@@ -94,6 +98,8 @@ def glmm(
         multiplied by its weight, as in glmer.
     unpenalized, penalize, penalty_factor, standardize, missing
         As in `lmm`.
+    correlation, relmat, polygenic
+        Not offered for these families.
 
     Examples
     --------
@@ -101,7 +107,17 @@ def glmm(
     >>> pm.glmm("ill ~ . - y + (1 | group)", data, family="binomial").fit().selected[:4]
     ['x2', 'x3', 'x4', 'x5']
     """
-    options = ModelOptions(unpenalized, penalize, penalty_factor, weights, standardize, missing)
+    options = ModelOptions(
+        unpenalized,
+        penalize,
+        penalty_factor,
+        weights,
+        standardize,
+        missing,
+        correlation,
+        relmat,
+        polygenic,
+    )
     return PenalizedGLMM._of(
         specify(formula, data, options._replace(family=family_name(family, link)))
     )

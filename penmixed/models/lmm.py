@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from penmixed.errors import require_between, require_count, warn
+from penmixed.formula.correlation import AR1, CAR1
 from penmixed.inference.inclusion import Sampling, posterior
 from penmixed.models.model import Model
 from penmixed.models.options import ModelOptions, Names, specify
@@ -27,6 +28,8 @@ class PenalizedLMM(Model[PenalizedLMMResults]):
     exog_re : array or DataFrame, n × q, optional
         The random-effects columns, with a general covariance. By default a random intercept.
     unpenalized, penalize, penalty_factor, weights, standardize, missing
+        As in `lmm`.
+    correlation, relmat, polygenic
         As in `lmm`.
 
     Examples
@@ -52,8 +55,21 @@ class PenalizedLMM(Model[PenalizedLMMResults]):
         weights: Any = None,
         standardize: bool = True,
         missing: str = "drop",
+        correlation: AR1 | CAR1 | None = None,
+        relmat: Mapping[str, Any] | None = None,
+        polygenic: bool = False,
     ) -> None:
-        options = ModelOptions(unpenalized, penalize, penalty_factor, weights, standardize, missing)
+        options = ModelOptions(
+            unpenalized,
+            penalize,
+            penalty_factor,
+            weights,
+            standardize,
+            missing,
+            correlation,
+            relmat,
+            polygenic,
+        )
         self._from_arrays((endog, exog, groups, exog_re), options)
 
     @classmethod
@@ -68,9 +84,22 @@ class PenalizedLMM(Model[PenalizedLMMResults]):
         weights: Any = None,
         standardize: bool = True,
         missing: str = "drop",
+        correlation: AR1 | CAR1 | None = None,
+        relmat: Mapping[str, Any] | None = None,
+        polygenic: bool = False,
     ) -> Self:
         """The same as `lmm`."""
-        options = ModelOptions(unpenalized, penalize, penalty_factor, weights, standardize, missing)
+        options = ModelOptions(
+            unpenalized,
+            penalize,
+            penalty_factor,
+            weights,
+            standardize,
+            missing,
+            correlation,
+            relmat,
+            polygenic,
+        )
         return cls._of(specify(formula, data, options))
 
     def inclusion(
@@ -133,6 +162,9 @@ def lmm(
     weights: Any = None,
     standardize: bool = True,
     missing: str = "drop",
+    correlation: AR1 | CAR1 | None = None,
+    relmat: Mapping[str, Any] | None = None,
+    polygenic: bool = False,
 ) -> PenalizedLMM:
     """A penalised linear mixed model from an lme4-style formula.
 
@@ -156,6 +188,14 @@ def lmm(
     missing : str
         "drop" or "raise".
         What to do about rows with a missing value in a column that the model uses.
+    correlation : AR1 or CAR1, optional
+        Autocorrelated residuals.
+    relmat : dict, optional
+        By grouping factor, a known covariance A between its levels, as a DataFrame labelled by
+        them. The factor's effects then have the covariance Ψ ⊗ A.
+    polygenic : bool
+        Give every penalised column a small random coefficient too, with a common variance on the
+        standardised scale.
 
     Examples
     --------
@@ -163,5 +203,15 @@ def lmm(
     >>> pm.lmm("y ~ . + (1 + x2 | group)", data)
     <PenalizedLMM of y: 150 rows, 300 fixed columns, 25 levels of group>
     """
-    options = ModelOptions(unpenalized, penalize, penalty_factor, weights, standardize, missing)
+    options = ModelOptions(
+        unpenalized,
+        penalize,
+        penalty_factor,
+        weights,
+        standardize,
+        missing,
+        correlation,
+        relmat,
+        polygenic,
+    )
     return PenalizedLMM._of(specify(formula, data, options))

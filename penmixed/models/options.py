@@ -4,8 +4,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from penmixed.design.data import GAUSSIAN
-from penmixed.formula.build import build_design
+from penmixed.errors import InputError
+from penmixed.formula.build import Reading, build_design
 from penmixed.formula.expressions import caller_namespace
 from penmixed.formula.penalty_factors import penalty_factors
 from penmixed.results.specification import Specification
@@ -21,18 +24,21 @@ class ModelOptions(NamedTuple):
     weights: Any = None
     standardize: bool = True
     missing: str = "drop"
+    correlation: Any = None
+    relmat: Mapping[str, Any] | None = None
+    polygenic: bool = False
     family: str = GAUSSIAN
 
 
 def specify(formula: str, data: Any, options: ModelOptions) -> Specification:
-    design, recipe = build_design(
-        formula,
-        data,
-        weights=options.weights,
-        missing=options.missing,
-        namespace=caller_namespace(),
-        family=options.family,
-    )
+    if options.family != GAUSSIAN and (
+        options.correlation or options.relmat is not None or options.polygenic
+    ):
+        raise InputError(
+            "`correlation`, `relmat` and `polygenic` need a Gaussian response: use lmm."
+        )
+    reading = Reading(*(getattr(options, name) for name in Reading._fields))
+    design, recipe = build_design(formula, data, reading, caller_namespace())
     with single_blas_thread(is_small(design.x)):
         factors = penalty_factors(
             design,
@@ -42,4 +48,8 @@ def specify(formula: str, data: Any, options: ModelOptions) -> Specification:
             options.penalty_factor,
         )
     design = replace(design, penalty_factor=factors, standardize=bool(options.standardize))
+    if options.polygenic:
+        if not len(small := np.flatnonzero(design.is_penalized & (design.spread > 0))):
+            raise InputError("polygenic=True needs penalised columns, and the model has none.")
+        design = replace(design, polygenic=small)
     return Specification.of(design, recipe)

@@ -9,7 +9,7 @@ from penmixed.report.summary import Section, Summary, numbers, one_line
 
 
 def summarize_fit(fit: FitRecord) -> Summary:
-    title = "linear mixed model" if fit.factors else "linear model"
+    title = "linear mixed model" if fit.factors or fit.polygenic is not None else "linear model"
     title = title if fit.scale is not None else f"generalised {title}"
     title = (
         title.capitalize()
@@ -85,6 +85,10 @@ def _variances(fit: FitRecord) -> Section:
                 variances.append(matrix[k, k])
                 earlier = slice(span.start, k if structure == "unstructured" else span.start)
                 correlations.append(list(matrix[k, earlier] / deviations[k] / deviations[earlier]))
+    if fit.polygenic is not None:
+        labels.append(("polygenic", "all columns"))
+        variances.append(fit.polygenic)
+        correlations.append([])
     if fit.scale is not None:
         labels.append(("Residual", ""))
         variances.append(fit.scale)

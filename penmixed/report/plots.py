@@ -165,12 +165,19 @@ def _thinned(count: int) -> np.ndarray:
 
 
 def diagnostics(
-    fitted: np.ndarray, scaled: np.ndarray, kind: str, against: str = "fitted value"
+    fitted: np.ndarray,
+    scaled: np.ndarray,
+    kind: str,
+    against: str = "fitted value",
+    lagged: pd.DataFrame | None = None,
 ) -> "Figure":
     from scipy.special import ndtri
 
-    figure, n = new_figure(8.6, 3.9), len(scaled)
-    left, right = figure.add_subplot(1, 2, 1), figure.add_subplot(1, 2, 2)
+    count = 2 if lagged is None else 3
+    figure, n = new_figure(1.4 + 3.6 * count, 3.9), len(scaled)
+    left, right = figure.add_subplot(1, count, 1), figure.add_subplot(1, count, 2)
+    if lagged is not None:
+        _autocorrelations(figure.add_subplot(1, count, 3), lagged)
     size, opacity = (4, 0.7) if n <= _MAX_DRAWN else (1.5, 0.25)
     style = {"color": MAIN, "markersize": size, "alpha": opacity, "markeredgewidth": 0}
     left.plot(fitted, scaled, "o", rasterized=n > _MAX_DRAWN)[0].set(**style)
@@ -185,3 +192,20 @@ def diagnostics(
     right.plot(normal[[0, -1]], line, color=ACCENT, linewidth=1)
     right.set(xlabel="normal quantile", ylabel=kind, title="Normal QQ plot")
     return figure
+
+
+def _autocorrelations(ax: "Axes", lagged: pd.DataFrame) -> None:
+    lags, band = lagged.index.to_numpy(), 1.96 / np.sqrt(lagged["pairs"].to_numpy())
+    ax.bar(lags, 2 * band, 1.0, -band, color=MUTED, alpha=0.25, label="chance")
+    kinds = lagged.drop(columns="pairs")
+    for k, (name, color) in enumerate(zip(kinds, (MAIN, ACCENT), strict=False)):
+        shift = 0.3 * (k - (kinds.shape[1] - 1) / 2)
+        ax.bar(lags + shift, kinds[name], 0.28, color=color, label=name)
+    ax.axhline(0, color="black", linewidth=0.6)
+    ax.set(
+        xlabel="rows apart, within a group",
+        ylabel="correlation",
+        title="Autocorrelation",
+        xticks=lags,
+    )
+    ax.legend(fontsize="small")

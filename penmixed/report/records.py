@@ -41,6 +41,7 @@ class FitRecord(NamedTuple):
     weighted: bool
     factors: list[FactorRecord]
     scale: float | None  # None where there is no σ²
+    polygenic: float | None  # the variance of that part
     further: dict[str, str]  # facts about the family and the covariance
     choice: Choice
     reml: bool

@@ -2,6 +2,7 @@
 
 from penmixed.design.data import GAUSSIAN, Design
 from penmixed.design.diagnosis import design_notes, penalized_mean
+from penmixed.design.step import Step
 from penmixed.errors import ConvergenceWarning, PenmixedWarning, counted, listing
 from penmixed.results.identification import unidentified
 from penmixed.results.specification import Specification
@@ -79,6 +80,15 @@ def _of_the_path(design: Design, fit: Fit) -> list[tuple[str, type[Warning]]]:
     return found
 
 
+def _is_at_a_ceiling(spec: Specification, step: Step) -> bool:
+    theta = spec.space.theta_of(step)
+    return bool(
+        (spec.space.project(1.001 * theta.values).values < 1.0005 * theta.values)[
+            theta.values > 1
+        ].any()
+    )
+
+
 def notes(spec: Specification, fit: Fit, position: int) -> list[str]:
     step, found = fit.steps[position], []
     if fit.kind == "refit":
@@ -88,6 +98,11 @@ def notes(spec: Specification, fit: Fit, position: int) -> list[str]:
     found += [text for text, _ in concerns(spec, fit)]
     if fit.first_stage is not None and not fit.first_stage.steps[fit.first_stage.chosen].n_selected:
         found.append("The first stage selected nothing, so there was nothing to reweight.")
+    if not spec.space.is_plain and _is_at_a_ceiling(spec, step):
+        found.append(
+            "A variance or the autocorrelation is at its upper bound: the likelihood would leave "
+            "no independent noise. Predictions hold, but σ² itself is arbitrary."
+        )
     if step.is_singular:
         found.append("Singular fit: a variance is zero, or some effects are perfectly correlated.")
     return found + design_notes(spec.design, step.columns)

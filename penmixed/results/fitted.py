@@ -128,7 +128,7 @@ class Results:
 
     @built_once
     def varcorr(self) -> dict[str, pd.DataFrame]:
-        """The covariance matrix of each factor's random effects."""
+        """The covariance matrix of each factor's random effects, and any `polygenic` one."""
         return tables.covariances(self._design, self._step)
 
     @property
@@ -149,7 +149,7 @@ class Results:
     @property
     def scale(self) -> float:
         """The residual variance σ², for a row of weight one; one for a `glmm`."""
-        return self._step.scale
+        return self._step.noise
 
     @property
     def llf(self) -> float:
@@ -219,7 +219,14 @@ class Results:
         if table is None:
             return self._by_row(self._effects.fitted if random else self._effects.population)
         by_factor, names = self._effects.by_factor if random else None, self._design.names
-        return predict_rows(table, self._recipe, names, self._step, by_factor, new_groups)
+        step, constant = self._step, 0.0
+        if (small := self._effects.polygenic) is not None:
+            coef = small + np.bincount(step.columns, step.coef, len(small))
+            step, constant = (
+                step._replace(columns=np.arange(len(coef)), coef=coef),
+                self._design.center @ small,
+            )
+        return predict_rows(table, self._recipe, names, step, by_factor, new_groups) - constant
 
     @property
     @built_once
@@ -362,7 +369,7 @@ class Results:
         """Caterpillar plots with conditional intervals: a panel for each effect of each factor."""
         variances = self._effects.covariance.conditional_variances()
         effects = {
-            name: EffectsRecord(table, np.sqrt(self.scale * relative))
+            name: EffectsRecord(table, np.sqrt(self._step.scale * relative))
             for (name, table), relative in zip(self.ranef().items(), variances, strict=True)
         }
         return plots.caterpillars(effects, factor, wald.critical_value(alpha), ax)

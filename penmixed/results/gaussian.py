@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from penmixed.covariance.serial import SerialCovariance
 from penmixed.report import plots
 from penmixed.report.fit_summary import summarize_fit
 from penmixed.report.summary import Summary
+from penmixed.results.autocorrelation import by_lag
 from penmixed.results.fitted import Results
 
 if TYPE_CHECKING:
@@ -64,7 +66,33 @@ class PenalizedLMMResults(Results):
         """
         return self._refit(reml)
 
+    @property
+    def autocorrelation(self) -> float | None:
+        """φ, the residuals' correlation one unit of time apart; None without `correlation`."""
+        lags = self._spec.space.lags
+        return lags.per_unit_of_time(self._step.extras[-1]) if lags else None
+
+    @property
+    def polygenic(self) -> pd.Series | None:
+        """The small random coefficients; None without `polygenic`.
+
+        They are in the data's units, and multiply each column less its mean in the rows of the fit.
+        """
+        small, values = self._design.polygenic, self._effects.polygenic
+        if small is None or values is None:
+            return None
+        return pd.Series(values[small], [self._design.names[j] for j in small], name="polygenic")
+
     def plot_diagnostics(self) -> "Figure":
-        """Residuals against fitted values, and a normal QQ plot of the residuals."""
-        scaled = self.resid.to_numpy() * np.sqrt(self._design.weights / self.scale)
-        return plots.diagnostics(self._effects.fitted, scaled, "residual / σ")
+        """Residuals against fitted values, their normal QQ plot, and their autocorrelation.
+
+        Without `correlation`, lags count the rows of a group in the data's order.
+        """
+        resid, covariance = self.resid.to_numpy(), self._effects.covariance
+        kinds = {"residuals": resid * np.sqrt(self._design.weights / self.scale)}
+        if isinstance(covariance, SerialCovariance):
+            kinds["whitened"] = covariance.whitening(resid)
+        lagged = by_lag(self._design, kinds)
+        return plots.diagnostics(
+            self._effects.fitted, kinds["residuals"], "residual / σ", lagged=lagged
+        )

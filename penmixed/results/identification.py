@@ -26,6 +26,23 @@ def unidentified(spec: Specification, unpenalized: np.ndarray) -> list[str]:
             "random term that repeats another, or a random slope that is constant within groups."
         )
     design = spec.design
+    lags = spec.space.lags
+    if (
+        design.series
+        and lags
+        and len(lags.powers) == 1
+        and np.bincount(design.series.codes).max() == 2
+    ):
+        for factor in design.factors:
+            same = is_nested(factor.codes, design.series.codes) and is_nested(
+                design.series.codes, factor.codes
+            )
+            if same and INTERCEPT in factor.names and factor.relation is None:
+                found.append(
+                    "The autocorrelation φ is not identified: with two rows per series, it cannot "
+                    f"be told from var(Intercept | {factor.name}). The fixed effects hold. Drop "
+                    "one."
+                )
     for k, factor in enumerate(design.factors):
         if len(unpenalized) >= factor.n_levels:
             level = constant_within(design, unpenalized)

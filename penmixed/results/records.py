@@ -1,5 +1,7 @@
 """From a fit to the plain records that reports are drawn from."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -8,6 +10,7 @@ from penmixed.design.levels import constant_within
 from penmixed.design.step import Step
 from penmixed.report.records import Choice, FactorRecord, FitRecord, LevelRecord, PathRecord
 from penmixed.results import concerns, tables
+from penmixed.results.shares import random_variances
 from penmixed.results.specification import Specification
 from penmixed.selection.criteria import Criteria
 from penmixed.selection.fit import Fit
@@ -35,7 +38,8 @@ def fit_record(
             FactorRecord(f.name, f.n_levels, lost, covariances[f.name], list(f.term_spans()))
             for f, lost in zip(design.factors, spec.recipe.levels_dropped, strict=True)
         ],
-        scale=step.scale if design.family == GAUSSIAN else None,
+        scale=step.noise if design.family == GAUSSIAN else None,
+        polygenic=step.scale * step.extras[0] if design.polygenic is not None else None,
         further=_further_facts(spec, step),
         n_agq=fit.n_agq,
         choice=Choice(
@@ -66,11 +70,26 @@ def _further_facts(spec: Specification, step: Step) -> dict[str, str]:
         facts["Event"] = f"{recipe.response} = {recipe.event}, in {design.y.sum():,.0f} rows"
     if design.family.startswith("negbinomial"):
         facts["Dispersion"] = f"{step.extras[0]:.4g}, in variance = mean + dispersion * mean^2"
+    if (lags := spec.space.lags) and design.series:
+        facts["Residuals"] = (
+            f"{design.series.label}, φ = {lags.per_unit_of_time(step.extras[-1]):.4g}"
+        )
+    known = [f.name for f in design.factors if f.relation] + ["polygenic"] * (
+        design.polygenic is not None
+    )
+    if known:
+        parts = random_variances(design, step)
+        total = sum(parts.values()) + step.noise * float(np.mean(1 / design.weights))
+        facts["Share of variance"] = ", ".join(
+            f"{name} {parts[name] / total:.1%}" for name in known
+        )
+        facts["Share of variance"] += ", beside the fixed effects"
     return facts
 
 
 def _levels(design: Design, step: Step) -> list[LevelRecord]:
     columns = np.flatnonzero(design.is_penalized & (design.spread > 0))
+    design = replace(design, factors=[f for f in design.factors if f.n_levels < design.n_rows])
     if not design.factors or not len(columns):
         return []
     level, selected = constant_within(design, columns), np.isin(columns, step.columns)

@@ -54,6 +54,9 @@ def covariances(design: Design, step: Step) -> dict[str, pd.DataFrame]:
         root, labels = step.root[start : start + len(factor.names)], effect_labels(factor)
         tables[factor.name] = pd.DataFrame(step.scale * root @ root.T, labels, labels)
         start += len(labels)
+    if design.polygenic is not None:
+        labels = ["all columns"]
+        tables.setdefault("polygenic", pd.DataFrame(step.scale * step.extras[0], labels, labels))
     return tables
 
 
@@ -86,6 +89,8 @@ def path(fit: Fit, criteria: Criteria) -> pd.DataFrame:
         name: [getattr(step, name) for step in fit.steps]
         for name in ("lam", "mu", "n_selected", "scale", "llf")
     }
+    for name in ("mu", "scale"):
+        table[name] = np.multiply(table[name], [step.inflation for step in fit.steps])
     for name in criterion_names(fit):
         table[name] = [criteria.of_step(name, step) for step in fit.steps]
     if fit.cv is not None:

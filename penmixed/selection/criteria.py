@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from penmixed.covariance.factory import extras_of
+from penmixed.covariance.factory import n_extras
 from penmixed.covariance.structures import make_structure
 from penmixed.design.data import GAUSSIAN, Design
 from penmixed.design.step import Step
@@ -20,7 +20,7 @@ class Criteria:
         self.n_candidates = int(np.count_nonzero(design.is_penalized))
         terms = [term for factor in design.factors for term in factor.terms]
         self._n_variances = sum(make_structure(*term).n_parameters for term in terms)
-        self._n_variances += (design.family == GAUSSIAN) + len(extras_of(design))
+        self._n_variances += (design.family == GAUSSIAN) + n_extras(design)
 
     def of_step(self, name: str, step: Step) -> float:
         return self.value(name, step.llf, len(step.columns), step.n_selected)

@@ -121,14 +121,15 @@ def _fold_errors(
     for whole, part in zip(design.factors, train.factors, strict=True):
         renumbered = np.full(whole.n_levels, -1)
         renumbered[whole.codes[kept]] = part.codes
-        levels.append(renumbered[whole.codes[test]])
+        levels.append(whole.effect_rows[test] if whole.relation else renumbered[whole.codes[test]])
     errors, rows = np.empty(len(steps)), design.take(test)
     likelihood = likelihood_of(rows)
     for k, step in enumerate(steps):
         predicted = rows.linear_predictor(step.columns, step.coef)
-        if any((known >= 0).any() for known in levels):
-            by_factor = Effects(train, space, step).by_factor
-            for effects, known, factor in zip(by_factor, levels, rows.factors, strict=True):
+        if train.polygenic is not None or any((known >= 0).any() for known in levels):
+            fitted = Effects(train, space, step)
+            predicted += fitted.small_effects(rows)
+            for effects, known, factor in zip(fitted.by_factor, levels, rows.factors, strict=True):
                 predicted += contribution(effects, known, factor.values)
         if likelihood:
             errors[k] = likelihood.deviances(predicted, step.extras).sum() / rows.weights.sum()

@@ -114,7 +114,7 @@ def _fit_stage(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fi
     # With no more rows than random effects, σ² may head for zero, and μ = λσ² with it.
     space = prepared.problem.space
     may_slide = lams is None and not space.ridges.exist and space.rank_bound() >= len(space.z)
-    may_slide = may_slide and not prepared.problem.likelihood and not space.extras
+    may_slide = may_slide and space.is_plain and not prepared.problem.likelihood
     with Progress("Path", settings.n_steps, settings.workers.progress) as progress:
         path = tracer.trace(
             settings.n_steps,

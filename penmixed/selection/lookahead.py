@@ -10,11 +10,13 @@ from penmixed.selection.criteria import Criteria
 from penmixed.solver.cut import Cut
 from penmixed.solver.prepared import Prepared
 from penmixed.solver.problem import Point, Problem
+from penmixed.solver.shortlist import narrowed, shortlist
 from penmixed.solver.subset_fits import SubsetFitter
 
 # In EBIC, between unpenalised fits. Noise seldom reaches it, and true misses far exceed it.
 FAR_BETTER = 20.0
 _GLANCE, _MAX_ADDED = 4, 10
+_SHORTLIST = 200
 # In standard errors of θ; the log-likelihood is then right to half its square.
 _ROUGH = 0.5
 
@@ -38,8 +40,11 @@ def look_ahead(
     room = criteria.n_candidates if max_selected is None else max_selected
     if len(chosen) >= min(room, criteria.n_candidates) or not step.converged:
         return None
+    theta, kept = problem.space.theta_of(step), np.arange(len(wanted))
+    if problem.is_costly and len(wanted) > 4 * _SHORTLIST:
+        kept = shortlist(problem, chosen, theta, _SHORTLIST)
+        problem, chosen = narrowed(problem, kept), np.searchsorted(kept, chosen)
     search = _Forward(problem, criteria, max_selected)
-    theta = problem.space.theta_of(step)
     # Most fits have missed nothing, and a few steps at a fixed θ show that at little cost.
     llf, glance = search.extended(chosen, theta, min(_GLANCE, room - len(chosen)))
     at_most = criteria.value("ebic", llf, len(chosen), len(chosen)) - search.ebic(glance)
@@ -54,7 +59,7 @@ def look_ahead(
         return None
     best = search.pruned(search.best_ahead(base), base)
     gain = search.ebic(base) - search.ebic(best)
-    added = np.setdiff1d(best.columns, chosen).tolist()
+    added = kept[np.setdiff1d(best.columns, chosen)].tolist()
     return Missed(added, gain) if gain > FAR_BETTER else None
 
 

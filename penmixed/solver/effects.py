@@ -1,5 +1,7 @@
 """The predicted random effects of a fitted step, and the fitted values that follow."""
 
+import numpy as np
+
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design, contribution
 from penmixed.design.step import Step
@@ -23,7 +25,24 @@ class Effects:
             self.covariance = space.covariance(theta)
             self.solution = self.covariance.solve(design.y - self.population)
         self.by_factor = self.covariance.random_effects(self.solution)
+        self.polygenic: np.ndarray | None = None  # in the data's units, on centred columns
+        if design.polygenic is not None:
+            self.polygenic, small = np.zeros(len(design.names)), design.polygenic
+            slopes = design.x.T.dot(self.solution.solved)[small] * step.extras[0] / len(small)
+            self.polygenic[small] = (
+                slopes / np.where(design.spread > 0, design.spread, np.inf)[small]
+            )
+        self._center = design.center
+        self.population = self.population + self.small_effects(design)
         self.fitted = self.population + sum(
-            contribution(effects, factor.codes, factor.values)
+            contribution(effects, factor.effect_rows, factor.values)
             for effects, factor in zip(self.by_factor, design.factors, strict=True)
+        )
+
+    def small_effects(self, rows: Design) -> np.ndarray | float:
+        """The polygenic part of these rows, which may be standardised otherwise."""
+        if self.polygenic is None:
+            return 0.0
+        return (
+            rows.x.dot(self.polygenic * rows.spread) + (rows.center - self._center) @ self.polygenic
         )

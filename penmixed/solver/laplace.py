@@ -95,7 +95,7 @@ class Laplace:
     def derivatives(self, mode: Mode) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The gradient of −llf in θ, the average information, and the gradient of log|H|."""
         covariance, slope = mode.covariance, mode.solution.solved
-        traces, (v, _) = covariance.traces(), covariance.directions(mode.solution)
+        traces, v = covariance.traces(), covariance.directions(mode.solution)
         gradient = traces / 2 + (mode.shifted.solved - slope / 2).dot(v)
         if self.likelihood.has_dispersion:
             extras = covariance.theta.values[-1:]

@@ -62,6 +62,7 @@ class PointSolver:
         """With `closed`, no column outside the working set is looked at."""
         self._tether, self._accuracy = tether, _FIRST_ACCURACY
         current, converged, collapsed = self._evaluate(mu, theta), False, False
+        failures = 0
         for _ in range(MAX_ITERATIONS):
             step, residual = self._step.direction(
                 current.theta, current.gradient, current.information, tolerance
@@ -70,7 +71,9 @@ class PointSolver:
             self._accuracy = min(max(_LEAD * residual, tolerance / 2), _FIRST_ACCURACY)
             if step is not None:
                 collapsed = self.profile.is_degenerate(mu, current)
-                moved = None if collapsed else self._search(mu, current, step)
+                # A β-step that fails twice running is slow, and will not recover.
+                failures = failures + 1 if current.beta_error == math.inf else 0
+                moved = None if collapsed or failures > 1 else self._search(mu, current, step)
                 if moved is not None:
                     current = moved
                     continue

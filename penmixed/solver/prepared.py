@@ -58,6 +58,7 @@ class Prepared:
 
     def step(self, point: Point) -> Step:
         order, scaling = point.columns.argsort(), self.scaling
+        lags = self.problem.space.lags
         selected, llf = point.columns[order], point.llf
         if self.problem.reml and len(scaling.free):
             # log|XᵀH⁻¹X| depends on the basis; lme4 takes the data's own columns.
@@ -75,6 +76,7 @@ class Prepared:
             collapsed=point.collapsed,
             is_singular=point.theta.is_singular,
             extras=point.theta.values[self.problem.space.n_variances :].copy(),
+            inflation=lags.inflation(point.theta.values[-1]) if lags else 1.0,
         )
 
     def adapted(self, first_stage: Step) -> "Prepared":

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from penmixed.covariance.composite import CompositeSpace
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.covariance.theta import Theta
 from penmixed.design.levels import Strata
@@ -22,6 +23,11 @@ class Problem(NamedTuple):
     free_columns: np.ndarray  # the positions in `columns` of those that `free` spans
     strata: Sequence[Strata]
     likelihood: Likelihood | None  # of a response that is not Gaussian; `response` is then zero
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether xᵀH⁻¹x for every column would take far longer than a product Xᵀv."""
+        return isinstance(self.space, CompositeSpace)
 
 
 class Point(NamedTuple):

@@ -26,7 +26,15 @@ class SubsetFitter:
         """The log-likelihood is right to half the square of the `tolerance`."""
         self._solver.working.restrict(np.array(columns, dtype=np.int64))
         theta = self.problem.space.centered(theta)
-        return self._solver.solve(0.0, theta, closed=True, tolerance=tolerance)
+        self._last = self._solver.solve(0.0, theta, closed=True, tolerance=tolerance)
+        return self._last
+
+    def state(self) -> tuple[np.ndarray, Covariance]:
+        """H⁻¹r and H, at the last fit."""
+        profile = self._solver.profile
+        if isinstance(profile, LaplaceProfile) and profile.mode:
+            return self._solver.solved, profile.mode.covariance
+        return self._solver.solved, self.problem.space.covariance(self._last.theta)
 
     def whitened(self, columns: np.ndarray, theta: Theta) -> Whitened:
         """Exact for a Gaussian response; for others, an expansion about the fit of `columns`."""

@@ -33,6 +33,8 @@ class WorkingSet:
         return total
 
     def gram(self, covariance: Covariance) -> np.ndarray:
+        if covariance.space.lags:  # the whitened columns' products change with θ
+            return covariance.gram_of(self.block())
         return covariance.gram(self.products, self.sums)
 
     def block(self) -> np.ndarray:
@@ -58,7 +60,10 @@ class WorkingSet:
             chunk = np.concatenate([self._head[:, rows], data[columns, rows]])
             products[old:] += (chunk[old:] * space.weights[rows]).dot(chunk.T)
         sums = np.empty((len(self.sums), size))
-        sums[:, :old], width = self.sums, max(_CHUNK_CELLS // data.shape[1], 1)
+        sums[:, :old], width = (
+            self.sums,
+            max(max(_CHUNK_CELLS, space.block_cells) // data.shape[1], 1),
+        )
         for first in range(0, len(newcomers), width):
             block = data[newcomers[first : first + width]]
             sums[:, old + first : old + first + width] = space.sum_by_effect(block)

@@ -74,8 +74,13 @@ _SCHEMA_2 = _extended(
     _SCHEMA_1,
     {
         "Fit": _keys("bridged noise_held n_agq separating", missed="Missed"),
-        "Step": _keys("extras"),
-        "Design": _keys("family trials"),
+        "Step": _keys("extras inflation"),
+        "Design": _keys("family trials polygenic", series="TimeSeries"),
+        "TimeSeries": _keys("continuous codes times label"),
+        "RandomFactor": _keys("", relation="Relation"),
+        "Relation": _keys("matrix positions"),
+        "AR1": _keys("time groups"),
+        "CAR1": _keys("time groups"),
         "Recipe": _keys("event"),
         "PenalizedGLMM": _SCHEMA_1["PenalizedLMM"],
         "PenalizedGLMMResults": _SCHEMA_1["PenalizedLMMResults"],
@@ -98,8 +103,9 @@ def _coding_2(state: State) -> State:
 _MIGRATIONS_2 = {
     "Coding": _coding_2,
     "Fit": _filled(bridged=False, noise_held=False, missed=None, n_agq=1, separating=[]),
-    "Step": _filled(extras=np.empty(0)),
-    "Design": _filled(family="gaussian/identity", trials=None),
+    "Step": _filled(extras=np.empty(0), inflation=1.0),
+    "Design": _filled(family="gaussian/identity", trials=None, series=None, polygenic=None),
+    "RandomFactor": _filled(relation=None),
     "Recipe": _filled(event=None),
 }
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from penmixed.design.data import Design, RandomFactor
+from penmixed.design.data import Design, RandomFactor, Relation, TimeSeries
 from penmixed.design.step import Step
 from penmixed.formula.columns import Block
+from penmixed.formula.correlation import AR1, CAR1
 from penmixed.formula.expressions import Memory
 from penmixed.formula.recipe import FactorRecipe, Recipe
 from penmixed.formula.variables import Coding
@@ -45,6 +46,8 @@ PUBLIC: dict[str, type] = {
     "Screening": Screening,
     "StabilitySelection": StabilitySelection,
     "Inclusion": Inclusion,
+    "AR1": AR1,
+    "CAR1": CAR1,
     "CV": CV,
     "ElasticNet": ElasticNet,
     "MCP": MCP,
@@ -60,6 +63,8 @@ CLASSES: dict[str, type] = PUBLIC | {
     "Missed": Missed,
     "RandomFactor": RandomFactor,
     "Recipe": Recipe,
+    "Relation": Relation,
+    "TimeSeries": TimeSeries,
     "Scores": Scores,
     "Step": Step,
 }

@@ -1,0 +1,195 @@
+"""Covariances that the sparse algebra cannot hold: H = B + UDUᵀ, with a cheap B and a dense U.
+
+B is either the ordinary random terms, or one known matrix in its eigenbasis, whichever leaves the
+narrower U. U holds all other terms: roots of known matrices, and factors that do not fit B.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from penmixed.covariance.composite_algebra import CompositeCovariance
+from penmixed.covariance.marginal import Covariance
+from penmixed.covariance.serial import Whitening
+from penmixed.covariance.space import CovarianceSpace
+from penmixed.covariance.spectrum import Spectrum, positive_part
+from penmixed.covariance.structures import Capped
+from penmixed.covariance.theta import Extra, Theta
+from penmixed.design.data import Design
+from penmixed.errors import InputError
+
+MAX_DENSE_CELLS = 200_000_000
+# Bounds on a known matrix's variance over σ², where its rank lets σ² go to zero.
+RELATION_CEILING, POLYGENIC_CEILING = 1000.0, 100.0
+POLYGENIC = -1  # in place of a factor's number
+
+
+class Part(NamedTuple):
+    """Adjacent rows of Uᵀ, effect by effect."""
+
+    rows: slice
+    width: int  # effects per level
+    columns: np.ndarray  # of Z; empty for the polygenic term
+    entries: np.ndarray  # parameter, and the two effects within this part
+
+
+class CompositeSpace(CovarianceSpace):
+    is_plain = False
+    block_cells = 2_000_000
+
+    def __init__(self, design: Design, extras: Sequence[Extra], sparse: list[int]) -> None:
+        """The factors numbered in `sparse` could be in B."""
+        super().__init__(design.factors, design.weights, extras)
+        self.factors, factors, n = design.factors, design.factors, design.n_rows
+        sizes = {k: f.n_levels * len(f.names) for k, f in enumerate(factors)}
+        known = [k for k, f in enumerate(factors) if f.relation and len(f.names) == 1]
+        if design.polygenic is not None:
+            sizes[POLYGENIC] = min(len(design.polygenic), n)
+            self.reach[self.n_variances], self.n_groups[self.n_variances] = 1.0, sizes[POLYGENIC]
+            known.append(POLYGENIC)
+        self._allow_for_relations()
+        largest = max(known, key=sizes.__getitem__, default=None)
+        spectral = largest is not None and design.series is None
+        spectral = spectral and sizes[largest] >= sum(sizes[k] for k in sparse)  # type: ignore[index]
+        in_base = [largest] if spectral else sparse
+        dense = [k for k in sizes if k not in in_base]
+        polygenic = sizes.get(POLYGENIC, 0) if POLYGENIC in in_base else 0
+        if (cells := n * (sum(sizes[k] for k in dense) + polygenic)) > MAX_DENSE_CELLS:
+            raise InputError(
+                f"This combination of covariances needs a dense matrix of {cells:,} cells, and the "
+                f"limit is {MAX_DENSE_CELLS:,}. Drop a random term, or use fewer rows."
+            )
+        self.base: Spectrum | CovarianceSpace
+        if largest is not None and spectral:
+            self._use_spectrum(design, largest)
+        else:
+            self.base = CovarianceSpace([factors[k] for k in sparse], design.weights)
+            spans = [self.spans[sparse[j]] for j in self.base.order]
+            empty = (np.empty(0, int), np.empty(0, int))
+            self.base_columns, self.base_parameters = map(
+                np.concatenate, zip(empty, *spans, strict=True)
+            )
+        self.parts: list[Part] = []
+        self._set_u(np.vstack([np.empty((0, n)), *(self._add_part(design, k) for k in dense)]))
+
+    def _allow_for_relations(self) -> None:
+        """With few rows per level, the cut leaves their effects out, and Ψ is bounded."""
+        for k, factor in enumerate(self.factors):
+            if factor.relation is None:
+                continue
+            parameters = self.spans[k][1]
+            size = factor.relation.matrix.diagonal()[factor.relation.positions].mean()
+            self.reach[parameters] *= size
+            if 2 * factor.n_levels > len(self.z):
+                self.absorbing[parameters] = 0.0
+            if factor.n_levels == len(self.z) and len(factor.names) == 1:
+                [place] = [
+                    j for j, t in enumerate(self._terms) if t.parameters.start == parameters[0]
+                ]
+                self._terms[place] = self._terms[place]._replace(
+                    structure=Capped(RELATION_CEILING / size)
+                )
+
+    def _use_spectrum(self, design: Design, k: int) -> None:
+        weights, n = design.weights, design.n_rows
+        self.base_parameters = np.array([self.n_variances]) if k == POLYGENIC else self.spans[k][1]
+        if k != POLYGENIC:
+            relation, z = design.factors[k].relation, self.z[:, self.spans[k][0][0]]
+            assert relation is not None
+            self.base = Spectrum.of_levels(relation.observed, design.factors[k].codes, z, weights)
+        elif len(design.polygenic) < n:  # type: ignore[arg-type]
+            self.base = Spectrum.of_root(_polygenic_root(design), weights)
+        else:
+            self.base = Spectrum.of_levels(
+                _polygenic_matrix(design), np.arange(n), np.ones(n), weights
+            )
+
+    def _add_part(self, design: Design, k: int) -> np.ndarray:
+        if k == POLYGENIC:
+            u, columns, entries = (
+                _polygenic_root(design),
+                np.empty(0, int),
+                np.array([[self.n_variances, 0, 0]]),
+            )
+        else:
+            factor, (columns, parameters) = design.factors[k], self.spans[k]
+            if factor.relation is None:
+                by_row = np.arange(factor.n_levels)[:, None] == factor.codes
+            else:
+                by_row = _root(factor.relation.observed)[:, factor.codes]
+            u = np.vstack([by_row * z for z in self.z.T[columns]])
+            entries = self.entries[np.isin(self.entries[:, 0], parameters)] - [
+                0,
+                columns[0],
+                columns[0],
+            ]
+        first = self.parts[-1].rows.stop if self.parts else 0
+        self.parts.append(
+            Part(slice(first, first + len(u)), max(len(columns), 1), columns, entries)
+        )
+        return u
+
+    def _set_u(self, u: np.ndarray) -> None:
+        weighted = u * np.sqrt(self.weights)
+        self.u, self.u_products, self.u_sums = u, weighted @ weighted.T, self.base.sum_by_effect(u)
+
+    def covariance(self, theta: Theta) -> Covariance:
+        return super().covariance(theta) if self.lags else CompositeCovariance(self, theta)
+
+    def whitened(self, whitening: Whitening) -> Self:
+        assert isinstance(self.base, CovarianceSpace)
+        white = super().whitened(whitening)
+        white.base = self.base.whitened(whitening)
+        white._set_u(whitening(self.u))
+        return white
+
+    def sum_by_effect(self, columns: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        return np.vstack([self.base.sum_by_effect(columns), self.u @ (columns * self.weights).T])
+
+    def applied(self, x: np.ndarray) -> np.ndarray:
+        """The columns (∂H/∂θₖ)x; that of an autocorrelation is left zero."""
+        v, sums = np.zeros((len(x), self.n_parameters)), self.u @ x
+        v[:, self.base_parameters] = self.base.images(x)[:, :-1]
+        for part in self.parts:
+            u = self.u[part.rows].reshape(part.width, -1, len(x))
+            own = sums[part.rows].reshape(part.width, -1)
+            for parameter, a, b in part.entries:
+                v[:, parameter] += own[b] @ u[a]
+        return v
+
+    def images(self, x: np.ndarray) -> np.ndarray:
+        return np.column_stack([self.applied(x)[:, : self.n_variances], x / self.weights])
+
+    def rank_bound(self) -> int:
+        has_polygenic = any(extra.name == "polygenic" for extra in self.extras)
+        return (
+            len(self.z) if has_polygenic and self.extras[0].high < np.inf else super().rank_bound()
+        )
+
+
+def _root(matrix: np.ndarray) -> np.ndarray:
+    values, vectors = positive_part(matrix)
+    return vectors * np.sqrt(values)[:, None]
+
+
+def _polygenic_matrix(design: Design) -> np.ndarray:
+    assert design.polygenic is not None
+    return outer_mean(design.x.T, design.polygenic)
+
+
+def outer_mean(columns: np.ndarray, which: np.ndarray) -> np.ndarray:
+    """The mean of xxᵀ over these rows of `columns`, with no copy of them all."""
+    n = columns.shape[1]
+    total, width = np.zeros((n, n)), max(8_000_000 // n, 1)
+    for first in range(0, len(which), width):
+        block = columns[which[first : first + width]]
+        total += block.T @ block
+    return total / len(which)
+
+
+def _polygenic_root(design: Design) -> np.ndarray:
+    assert design.polygenic is not None
+    if len(design.polygenic) < design.n_rows:
+        return design.x.T[design.polygenic] / np.sqrt(len(design.polygenic))
+    return _root(_polygenic_matrix(design))

@@ -1,0 +1,95 @@
+"""W⁻¹ + τK for one known matrix K. After one eigendecomposition, any τ costs a product."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigh
+
+from penmixed.covariance.marginal import Solution
+
+
+def positive_part(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues that are not zero, and their vectors as rows. `matrix` is overwritten."""
+    values, vectors = eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd")
+    first = np.searchsorted(values, 1e-11 * max(values[-1], 1e-300))
+    return values[first:], np.ascontiguousarray(vectors.T[first:])
+
+
+class Spectrum:
+    """W^½ K W^½ = Q diag(values) Qᵀ, where QᵀW^½ is `vectors` times the sparse `reduction`."""
+
+    def __init__(
+        self, values: np.ndarray, vectors: np.ndarray, reduction: Any, weights: np.ndarray
+    ) -> None:
+        self.values, self._vectors, self._reduction, self.weights = (
+            values,
+            vectors,
+            reduction,
+            weights,
+        )
+        self.logdet_weights = float(np.log(weights).sum())
+
+    @classmethod
+    def of_levels(
+        cls, matrix: np.ndarray, codes: np.ndarray, z: np.ndarray, weights: np.ndarray
+    ) -> "Spectrum":
+        """K = Z matrix Zᵀ."""
+        from scipy.sparse import csr_array
+
+        sizes = np.sqrt(np.bincount(codes, weights * z * z))
+        entries = weights * z / np.maximum(sizes, 1e-150)[codes]
+        reduction = csr_array((entries, (codes, np.arange(len(codes)))))
+        return cls(*positive_part(matrix * np.outer(sizes, sizes)), reduction, weights)
+
+    @classmethod
+    def of_root(cls, root: np.ndarray, weights: np.ndarray) -> "Spectrum":
+        """K = rootᵀ root, for a root with no more rows than columns."""
+        from scipy.sparse import csr_array
+
+        weighted, rows = root * np.sqrt(weights), np.arange(len(weights))
+        values, vectors = positive_part(weighted @ weighted.T)
+        vectors = (vectors / np.sqrt(values)[:, None]) @ weighted
+        return cls(values, vectors, csr_array((np.sqrt(weights), (rows, rows))), weights)
+
+    def sum_by_effect(self, columns: np.ndarray) -> np.ndarray:
+        return self._vectors @ (self._reduction @ columns.T)
+
+    def spread(self, sums: np.ndarray) -> np.ndarray:
+        """The transpose of `sum_by_effect`."""
+        return (sums @ self._vectors) @ self._reduction
+
+    def images(self, x: np.ndarray) -> np.ndarray:
+        """Kx, then W⁻¹x."""
+        scaled = x / self.weights
+        return np.column_stack(
+            [self.spread(self.values * self.sum_by_effect(scaled)) / self.weights, scaled]
+        )
+
+
+class SpectralCovariance:
+    """What a `CompositeCovariance` needs of its base."""
+
+    def __init__(self, spectrum: Spectrum, tau: float) -> None:
+        self._spectrum, self._kept = spectrum, 1 / (1 + tau * spectrum.values)
+        self._taken = tau * spectrum.values * self._kept
+        self.logdet = -float(np.log(self._kept).sum()) - spectrum.logdet_weights
+
+    def explained(self, sums: np.ndarray) -> np.ndarray:
+        return np.sqrt(self._taken)[:, None] * sums
+
+    def solve(self, x: np.ndarray) -> Solution:
+        sums, weights = self._spectrum.sum_by_effect(x), self._spectrum.weights
+        solved = weights * x - self._spectrum.spread(self._taken * sums)
+        return Solution(
+            solved,
+            sums,
+            float(solved.dot(solved / weights) + (self._taken * self._kept).dot(sums**2)),
+        )
+
+    def traces(self) -> np.ndarray:
+        return np.array([self._spectrum.values.dot(self._kept)])
+
+    def slope_products(self, sums: np.ndarray) -> np.ndarray:
+        """XᵀB⁻¹KB⁻¹X for this covariance B, from the columns' sums."""
+        scaled = (np.sqrt(self._spectrum.values) * self._kept)[:, None] * sums
+        return scaled.T @ scaled

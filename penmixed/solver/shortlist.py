@@ -1,0 +1,39 @@
+"""The few columns worth an exact look, where such a look at all of them costs too much."""
+
+import numpy as np
+
+from penmixed.covariance.theta import Theta
+from penmixed.solver.penalties import Lasso, PenaltyScales
+from penmixed.solver.problem import Problem
+from penmixed.solver.subset_fits import SubsetFitter
+
+_PROBES = 8
+
+
+def shortlist(problem: Problem, chosen: np.ndarray, theta: Theta, count: int) -> np.ndarray:
+    """The unpenalised and `chosen` columns, and those that best follow the residual of their fit.
+
+    H⁻¹ damps the slopes of some columns, so they are ranked both as they are, and against their
+    slopes for a few vectors of noise.
+    """
+    fitter = SubsetFitter(problem)
+    fitter.fit(chosen, theta, 0.5)
+    solved, covariance = fitter.state()
+    noise = np.random.default_rng(0).standard_normal((_PROBES, len(solved)))
+    vectors = np.array([solved, *(covariance.solve(each).solved for each in noise)])
+    slopes = np.square(problem.columns.dot(vectors.T))
+    plain = slopes[:, 0] * np.isfinite(problem.operator.weights)
+    rankings = plain, plain / np.maximum(slopes[:, 1:].sum(axis=1), 1e-300)
+    leading = [np.argsort(-ranking, kind="stable")[:count] for ranking in rankings]
+    return np.unique(np.concatenate([problem.free_columns, chosen, *leading]))
+
+
+def narrowed(problem: Problem, kept: np.ndarray) -> Problem:
+    """The unshrunk problem of the `kept` columns, which are sorted, and numbered afresh."""
+    weights, ones = problem.operator.weights[kept], np.ones(len(kept))
+    return problem._replace(
+        columns=problem.columns[kept],
+        operator=Lasso().bind(PenaltyScales(weights, ones, kept, 1.0, 1.0)),
+        free_columns=np.searchsorted(kept, problem.free_columns),
+        strata=[strata.narrowed(kept) for strata in problem.strata],
+    )

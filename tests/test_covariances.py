@@ -1,0 +1,236 @@
+"""Autocorrelation, known matrices and the polygenic term, against nlme and dense algebra."""
+
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import penmixed as pm
+from tests.dense import columns
+from tests.support import REFERENCE
+
+NLME = pd.read_csv(REFERENCE / "nlme" / "data.csv")
+CASES = list(map(json.loads, (REFERENCE / "nlme" / "expected.jsonl").read_text().splitlines()))
+RNG = np.random.default_rng(0)
+MARKERS = pd.DataFrame(
+    RNG.binomial(2, 0.4, (8, 25))[np.arange(40) % 8] + RNG.binomial(1, 0.2, (40, 25))
+)
+A = pm.kinship(MARKERS)  # singular, with negative entries; levels 30 to 39 have no rows
+ONCE = pm.kinship(RNG.normal(size=(90, 6)) @ RNG.normal(size=(6, 200)) + RNG.normal(size=(90, 200)))
+
+
+def simulated(p):
+    rng, g = np.random.default_rng(p), np.arange(90) // 3
+    data = pd.DataFrame(rng.normal(size=(90, p))).add_prefix("x")
+    y = 2 * data["x1"] + data.to_numpy() @ rng.normal(0, 1.2 / p**0.5, p) + rng.normal(size=90)
+    y += rng.multivariate_normal(np.zeros(40), A)[g] * (
+        1 + data["x0"] / 2
+    ) + rng.multivariate_normal(np.zeros(90), ONCE)
+    h = rng.integers(6, size=90)
+    times = np.tile([0, 1, 3], 30) + g % 2 * np.tile([0, 1, 0], 30)
+    return data.assign(
+        y=y + rng.normal(size=6)[h], g=g, h=h, row=range(90), t=times, w=rng.uniform(0.5, 2, 90)
+    )
+
+
+def dense_covariance(res, data, options, phi, psi, scale):
+    v = np.eye(len(data))
+    if "correlation" in options:
+        lags = np.abs(np.subtract.outer(*[data["t"].to_numpy()] * 2))
+        v = np.equal.outer(*[data["g"].to_numpy()] * 2) * phi**lags
+    deviations = data["w"].to_numpy() ** -0.5 if "weights" in options else np.ones(len(data))
+    v = scale * v * np.outer(deviations, deviations)
+    for name, matrix in psi.items():
+        if name == "polygenic":
+            x = data[res.polygenic.index]
+            x = ((x - x.mean()) / x.std()).to_numpy()
+            v += matrix.iloc[0, 0] * x @ x.T / x.shape[1]
+            continue
+        labels, z = data[name].to_numpy(), columns(data, matrix.index)
+        known = options.get("relmat", {}).get(name)
+        v += (
+            labels[:, None] == labels if known is None else known.loc[labels, labels].to_numpy()
+        ) * (z @ matrix.to_numpy() @ z.T)
+    return v
+
+
+MODELS = {
+    "AR1": (12, "(1 | g)", {"correlation": pm.AR1("t")}),
+    "CAR1 alone, weighted": (12, "1", {"correlation": pm.CAR1("t", "g"), "weights": "w"}),
+    "AR1, crossed": (12, "(1 | g) + (1 | h)", {"correlation": pm.AR1("t", "g")}),
+    "relmat": (12, "(1 | g)", {"relmat": {"g": A}, "weights": "w"}),
+    "relmat with slopes": (12, "(1 + x0 | g) + (1 | h)", {"relmat": {"g": A}}),
+    "one row each": (120, "(1 | row) + (1 | h)", {"relmat": {"row": ONCE}}),
+    "two matrices": (12, "(1 | row) + (1 | g)", {"relmat": {"row": ONCE, "g": A}}),
+    "polygenic, wide": (120, "(1 | h)", {"polygenic": True, "weights": "w"}),
+    "polygenic, long": (25, "1", {"polygenic": True}),
+    "polygenic, many groups": (25, "(1 | g)", {"polygenic": True}),
+    "all three": (
+        25,
+        "(1 | g)",
+        {"polygenic": True, "relmat": {"g": A}, "correlation": pm.AR1("t")},
+    ),
+}
+
+
+def model_of(name, rows=slice(None)):
+    p, random, options = MODELS[name]
+    data = simulated(p).iloc[rows]
+    return pm.lmm(f"y ~ . - g - h - row - t - w + {random}", data, **options), data, options
+
+
+@pytest.mark.filterwarnings("ignore:.*still falling")
+@pytest.mark.parametrize("name", MODELS)
+def test_against_dense_algebra(name):
+    model, data, options = model_of(name)
+    res = pickle.loads(pickle.dumps(model.fit(n_steps=25)))
+    assert res.path["converged"].all() and "x1" in res.selected
+    x, psi, phi = columns(data, res.params.index), res.varcorr(), res.autocorrelation
+    r = data["y"].to_numpy() - x @ res.params.to_numpy()
+
+    def llf(phi=phi, psi=psi, scale=res.scale):
+        v = dense_covariance(res, data, options, phi, psi, scale)
+        return -(90 * np.log(2 * np.pi) + np.linalg.slogdet(v)[1] + r @ np.linalg.solve(v, r)) / 2
+
+    assert res.llf == pytest.approx(llf(), abs=1e-6)
+    free = "upper bound" not in str(res.summary())
+    for h in (-1e-4, 1e-4):
+        rivals = [
+            llf(psi=psi | {k: m * (1 + h) + abs(h) * np.eye(len(m)) * (h > 0)})
+            for k, m in psi.items()
+        ]
+        rivals += [llf(scale=res.scale * (1 + h))] + ([llf(phi=phi + h)] if phi else [])
+        assert max(rivals) < llf() + 1e-7 or not free
+    v = dense_covariance(res, data, options, phi, psi, res.scale)
+    a, beta = np.linalg.solve(v, r), res.params.to_numpy()
+    bound = (
+        res.lam
+        * x.std(axis=0, ddof=1)
+        * res.params.index.isin(res.params.index.difference(res.at(0).fixef(True).index))
+    )
+    assert (np.abs(x.T @ a - bound * np.sign(beta)) <= bound * (beta == 0) + 1e-5).all()
+    noise = dense_covariance(res, data, options, phi, {}, res.scale)
+    np.testing.assert_allclose(res.resid, noise @ a, atol=1e-6)
+    np.testing.assert_allclose(res.predict(data), res.fittedvalues, atol=1e-8)
+    shuffled = model_of(name, RNG.permutation(90))[0].fit(n_steps=25)
+    np.testing.assert_allclose(shuffled.params, res.params, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*(still falling|chains disagree)")
+@pytest.mark.parametrize("name", ["AR1", "relmat with slopes", "polygenic, wide"])
+def test_everything_else_works_with_them(name):
+    model, data, options = model_of(name)
+    best = model.best_subset()
+    assert best.selected[0] == "x1" and model.inclusion(n_draws=40, n_chains=2).sets[0] == ["x1"]
+    assert "x1" in model.fit(penalty="scad", criterion=pm.CV(3), n_steps=12).selected
+    assert best.debias("x1")["pvalue"].item() < 1e-4
+    refit = best.refit()
+    v = dense_covariance(refit, data, options, refit.autocorrelation, refit.varcorr(), refit.scale)
+    x = columns(data, refit.params.index)
+    np.testing.assert_allclose(
+        refit.cov_params(), np.linalg.inv(x.T @ np.linalg.solve(v, x)), atol=1e-8
+    )
+    assert refit.plot_ranef().axes and len(refit.plot_diagnostics().axes) == 3
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda c: f"{c['kind']} {c['formula']}")
+def test_against_nlme(case):
+    correlation = pm.AR1("t", "g") if case["kind"] == "AR1" else pm.CAR1("day", "g")
+    model = pm.lmm(case["formula"], NLME, correlation=correlation, weights=case["weights"])
+    res = model.fit(lam=0, reml=case["reml"])
+    assert res.llf == pytest.approx(case["llf"], abs=1e-3)
+    assert res.autocorrelation == pytest.approx(case["phi"], abs=2e-3)
+    assert res.scale == pytest.approx(case["scale"], rel=5e-3)
+
+
+def test_the_unit_of_time_does_not_matter():
+    def fit(day, kind=pm.CAR1):
+        return pm.lmm("y ~ x + (1 | g)", NLME.assign(day=day), correlation=kind("day")).fit(lam=0)
+
+    days, years = fit(NLME["day"]), fit(NLME["day"] / 365)
+    dates = fit(pd.Timestamp("2020-03-01") + pd.to_timedelta(NLME["day"], "D"))
+    assert days.llf == pytest.approx(years.llf) == pytest.approx(dates.llf)
+    assert days.autocorrelation == pytest.approx(years.autocorrelation ** (1 / 365))
+    assert fit(NLME["t"], pm.AR1).autocorrelation == pytest.approx(
+        fit(7 * NLME["t"], pm.AR1).autocorrelation ** 7
+    )
+    assert "CAR1 in day within g, phi = " in str(days.summary())
+
+
+def test_relatives_without_rows_are_predicted():
+    model, data, options = model_of("relmat")
+    res = model.fit(lam=0)
+    v = dense_covariance(res, data, options, None, res.varcorr(), res.scale)
+    links = res.cov_re.iloc[0, 0] * A.loc[:, data["g"]].to_numpy()
+    expected = links @ np.linalg.solve(v, data["y"] - res.predict(random=False))
+    np.testing.assert_allclose(res.ranef()["g"]["Intercept"], expected, atol=1e-8)
+    new = data[:2].assign(g=[35, 99])
+    np.testing.assert_allclose(
+        res.predict(new) - res.predict(new, random=False), [expected[35], 0], atol=1e-8
+    )
+    variances = res.cov_re.iloc[0, 0] * np.diag(A) - np.einsum(
+        "ij,ji->i", links, np.linalg.solve(v, links.T)
+    )
+    np.testing.assert_allclose(
+        res._effects.covariance.conditional_variances()[0][:, 0] * res.scale, variances
+    )
+    assert "Share of variance  g " in str(res.summary())
+
+
+def test_cross_validation_predicts_through_relatives():
+    data = simulated(12)
+    data["y"] += 3 * RNG.multivariate_normal(np.zeros(40), A)[data["g"]]
+    errors = [
+        pm.lmm("y ~ x1 + x2 + (1 | g)", data, **options)
+        .fit(criterion=pm.CV(5), n_steps=5)
+        .path["cv"]
+        .min()
+        for options in ({"relmat": {"g": A}}, {})
+    ]
+    assert errors[0] < 0.8 * errors[1]
+
+
+def with_entry(a, b, value):
+    matrix = A.copy()
+    matrix.iloc[a, b] = value
+    return matrix
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"relmat": {"g": A.drop(index=3, columns=3)}}, "lacks the levels 3"),
+        ({"relmat": {"g": A.rename(index={1: 0})}}, "duplicate labels 0"),
+        ({"relmat": {"g": with_entry(2, 5, 0.9)}}, r"not symmetric.*0\.9 for \(2, 5\)"),
+        ({"relmat": {"g": with_entry(4, 4, -1)}}, "negative eigenvalue -.*from 4"),
+        ({"relmat": {"g": with_entry(4, 4, np.nan)}}, r"nan for \(4, 4\)"),
+        ({"relmat": {"g": A.to_numpy()}}, "square DataFrame"),
+        (
+            {"relmat": {"g": pd.DataFrame(np.broadcast_to(0.0, (10_001, 10_001)), copy=False)}},
+            "limit is 10,000",
+        ),
+        ({"relmat": {"h": A}}, "no grouping factor"),
+        ({"correlation": pm.AR1("h")}, r"tied times: \d in group"),
+        ({"correlation": pm.AR1("x2")}, "whole-numbered.*CAR1"),
+        ({"correlation": pm.AR1("visit")}, "'visit'"),
+        ({"correlation": "ar1"}, "pm.AR1"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(pm.InputError, match=message):
+        pm.lmm("y ~ x1 + (1 | g)", simulated(12), **options)
+
+
+def test_glmm_refuses_them():
+    with pytest.raises(pm.InputError, match="Gaussian"):
+        pm.glmm("I(y > 0) ~ x1 + (1 | g)", simulated(12), family="binomial", relmat={"g": A})
+
+
+def test_labels_align_and_rounding_is_repaired():
+    turned = A.iloc[::-1, RNG.permutation(40)].rename(columns=str).round(4)
+    fits = [
+        pm.lmm("y ~ x1 + (1 | g)", simulated(12), relmat={"g": m}).fit(lam=0) for m in (A, turned)
+    ]
+    assert fits[0].llf == pytest.approx(fits[1].llf, abs=0.01)
