@@ -71,7 +71,7 @@ class Model(Generic[R]):
         *,
         penalty: str | Penalty = "lasso",
         adaptive: bool = False,
-        criterion: str | CV = "bic",
+        criterion: str | CV | None = None,
         max_selected: int | None = None,
         n_steps: int = 100,
         reml: bool = False,
@@ -96,7 +96,8 @@ class Model(Generic[R]):
             always tuned by `criterion`; `lam` applies to the second.
         criterion : str or CV
             "bic", "aic", "ebic", "mbic" or "cv".
-            What picks the step.
+            What picks the step. By default "bic", or "ebic" beside a polygenic term, where a
+            column must stand out among all the small effects.
         max_selected : int, optional
             Cut the path beyond this many selected columns. By default, half the residual
             degrees of freedom (1/log p of them for SCAD and MCP), if the full model could
@@ -113,6 +114,8 @@ class Model(Generic[R]):
         progress : bool
             Show a bar if the work takes more than two seconds.
         """
+        if criterion is None and self._design.polygenic is not None:
+            criterion = "ebic"
         settings = Settings.checked(
             lam,
             penalty,
