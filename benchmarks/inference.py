@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 import penmixed as pm
+from benchmarks import designs
 from benchmarks.common import RANDOM_TERMS, options, over_seeds, print_table, real_data
 
 Draw = tuple[str, pd.DataFrame, dict[str, float]]
-NULL_COLUMNS_PER_DRAW = 30
-SPLITS = 20
+NULL_COLUMNS_PER_DRAW = 20
+SPLITS = 10
 INTERCEPT_ONLY = "y ~ . + (1 | group)"
 
 
@@ -29,40 +30,63 @@ def group_level(n_groups: int, group_size: int, seed: int) -> Draw:
     return INTERCEPT_ONLY, data, data.attrs["beta"]
 
 
-def real_genes(size: float, seed: int) -> Draw:
-    """Three random genes of the standardised real X matter, with σ² = 0.25 and θ² = 0.56."""
-    data, rng = real_data("riboflavin.csv.gz"), np.random.default_rng(seed)
-    assert data is not None
-    x = data.iloc[:, 3:].to_numpy()
-    genes = pd.DataFrame((x - x.mean(axis=0)) / x.std(axis=0, ddof=1), columns=data.columns[3:])
-    true, groups = rng.choice(genes.columns, 3, replace=False), pd.factorize(data["group"])[0]
-    y = size * genes[true].sum(axis=1) + rng.normal(0, 0.75, 28)[groups] + rng.normal(0, 0.5, 71)
-    return INTERCEPT_ONLY, genes.assign(y=y, group=groups), dict.fromkeys(true, size)
+def real_genes(strength: float, seed: int) -> Draw:
+    study = designs.planted(seed, *designs.real_predictors("genes"), strength)
+    return study.formula, study.data, study.effects
+
+
+def measured_once(seed: int) -> Draw:
+    study = designs.cohort(seed)
+    return study.formula, study.data, study.effects
 
 
 def scenarios() -> dict[str, Callable[[int], Draw]]:
-    found: dict[str, Callable[[int], Draw]] = {
-        d: partial(paper, d) for d in ("H1", "H2", "H3", "H4")
-    }
+    found: dict[str, Callable[[int], Draw]] = {d: partial(paper, d) for d in ("H1", "H4")}
     if real_data("riboflavin.csv.gz") is not None:
-        found |= {f"riboflavin X, effects of {b}": partial(real_genes, b) for b in (0.5, 2)}
-    for count, size in [(10, 15), (5, 30)]:
-        found[f"H1 in {count} groups"] = partial(paper, "H1", n_groups=count, group_size=size)
-    for count, size in [(25, 6), (8, 18)]:
-        found[f"group-level columns, {count} groups"] = partial(group_level, count, size)
+        found |= {
+            f"genes, {word}": partial(real_genes, s) for word, s in [("strong", 6), ("weak", 2.5)]
+        }
+    found["H1 in 5 groups"] = partial(paper, "H1", n_groups=5, group_size=30)
+    found["measured once, 100 groups"] = measured_once
+    found["some measured once, 8 groups"] = partial(group_level, 8, 18)
     return found
 
 
 def debias_once(scenario: Callable[[int], Draw], seed: int) -> list[float]:
-    formula, data, beta = scenario(seed)
-    res = pm.lmm(formula, data).fit(progress=False)
+    formula, data, beta = scenario(1000 + seed)
+    is_binary = data["y"].nunique() == 2
+    model = pm.glmm(formula, data, family="binomial") if is_binary else pm.lmm(formula, data)
+    res = model.best_subset(progress=False)  # every sparse fit leads to this start
     nulls = res.params.index.difference([*beta, "Intercept"])
     sample = np.random.default_rng([seed, 1]).choice(nulls, NULL_COLUMNS_PER_DRAW, replace=False)
     table, truth = res.debias([*beta, *sample], progress=False), pd.Series(beta)
     covered = truth.between(table["lower"][truth.index], table["upper"][truth.index])
     wrong, found = (table["pvalue"][sample] < 0.05).mean(), table["pvalue"][truth.index] < 0.05
-    overall = np.average([1 - wrong, covered.mean()], weights=[len(nulls), len(beta)])
-    return [wrong, overall, covered.mean(), covered.get("x2", np.nan), found.mean()]
+    return [wrong, covered.mean(), found.mean(), "Correlated" in str(table.attrs["notes"])]
+
+
+def binary(seed: int) -> Draw:
+    study = designs.binary(seed)
+    return study.formula, study.data, study.effects
+
+
+def treated(n_groups: int, p: int, seed: int) -> list[bool]:
+    """Neither `arm`, given to whole groups of unequal size, nor x4 has an effect."""
+    sizes = np.resize([4, 8, 12], n_groups)
+    data = pm.datasets.simulate(n_groups=n_groups, group_size=sizes, p=p, beta=[1, 2], seed=seed)
+    model = pm.lmm(INTERCEPT_ONLY, data.assign(arm=data["group"] % 2), unpenalized=["arm", "x4"])
+    res = model.best_subset(progress=False, max_selected=3)
+    tests = res.refit().pvalues[["arm", "x4"]], res.debias(["arm", "x4"], progress=False)["pvalue"]
+    return list(np.concatenate(tests) < 0.05)
+
+
+def few_groups(draws: int, jobs: int) -> None:
+    rows = []
+    for n_groups, p in [(6, 6), (6, 100), (12, 100)]:
+        rates = np.mean(over_seeds(partial(treated, n_groups, p), draws, jobs), axis=0)
+        rows.append([n_groups, p, *(f"{rate:.3f}" for rate in rates)])
+    header = [f"{call}, {level}" for call in ("refit", "debias") for level in ("between", "within")]
+    print_table(f"Type I error, in {draws} draws", ["groups", "columns", *header], rows)
 
 
 def split_once(scenario: Callable[[int], Draw], seed: int) -> list[float]:
@@ -76,18 +100,23 @@ def split_once(scenario: Callable[[int], Draw], seed: int) -> list[float]:
 def tabulate_study(name: str, draws: int, jobs: int) -> None:
     once, header = STUDIES[name]
     rows = []
-    for label, scenario in scenarios().items():
+    for label, scenario in (
+        scenarios() | {"binary": binary} if name == "debias" else scenarios()
+    ).items():
         means = np.mean(over_seeds(partial(once, scenario), draws, jobs), axis=0)
         rows.append([label, *("" if np.isnan(value) else f"{value:.3f}" for value in means)])
     print_table(f"{name}, in {draws} draws", ["design", *header], rows)
 
 
 STUDIES = {
-    "debias": (debias_once, ["type I error", "coverage", "of true effects", "of x2", "power"]),
+    "debias": (debias_once, ["type I error", "coverage of true effects", "power", "warns"]),
     "multisplit": (split_once, ["family-wise error", "power"]),
 }
 
 if __name__ == "__main__":
-    given = options(__doc__, STUDIES, draws=100)
+    given = options(__doc__, [*STUDIES, "groups"], draws=100)
     for study in given.only:
-        tabulate_study(study, given.draws, given.jobs)
+        if study == "groups":
+            few_groups(given.draws, given.jobs)
+        else:
+            tabulate_study(study, given.draws, given.jobs)

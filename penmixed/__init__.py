@@ -8,6 +8,7 @@ from penmixed.models.kinship import kinship
 from penmixed.models.lmm import PenalizedLMM, lmm
 from penmixed.models.screening import screen_random_effects
 from penmixed.report.summary import Summary
+from penmixed.results.comparison import anova
 from penmixed.results.gaussian import PenalizedLMMResults
 from penmixed.results.generalized import PenalizedGLMMResults
 from penmixed.results.inclusion import Inclusion
@@ -38,6 +39,7 @@ __all__ = [
     "Screening",
     "StabilitySelection",
     "Summary",
+    "anova",
     "datasets",
     "glmm",
     "kinship",

@@ -5,9 +5,10 @@ from sklearn.linear_model import Lasso
 from statsmodels.stats.multitest import multipletests
 
 import penmixed as pm
+from penmixed.inference import nodewise
 from penmixed.inference.halves import random_halves
 from penmixed.inference.multisplit import aggregate
-from tests.dense import DenseFit
+from tests.dense import DenseFit, columns
 from tests.support import FORMULA, crossed, small
 
 WIDE = small(p=150)
@@ -21,24 +22,22 @@ def res():
 
 @pytest.mark.parametrize("name", ["Intercept", "x2", "x3", "x77"])
 def test_debiasing_matches_dense_whitening_and_scikit_learn(res, name):
-    dense, names, n = DenseFit(res, WIDE, SLOPE), res.params.index, 120
-    whiten = np.linalg.cholesky(dense.precision).T
-    x, penalized = whiten @ dense.x, ~names.isin(["Intercept", "x2", name])
-    norms = np.linalg.norm(whiten @ (dense.x - dense.x.mean(axis=0)), axis=0)
+    start, names, n = res.model.best_subset().refit(), res.params.index, 120
+    dense = DenseFit(start, WIDE, SLOPE)
+    whiten, raw = np.linalg.cholesky(dense.precision).T, columns(WIDE, names)
+    x, penalized = whiten @ raw, ~names.isin([*start.params.index, name])
+    norms = np.linalg.norm(whiten @ (raw - raw.mean(axis=0)), axis=0)
     basis = np.linalg.qr(x[:, ~penalized & (names != name)])[0]
     rest = x - basis @ (basis.T @ x)
     z = target = rest[:, names.get_loc(name)]
     others = rest[:, penalized] / norms[penalized]
-    for _ in range(3):
-        alpha = 0.25 * np.sqrt(2 * np.log(150) / n) * np.linalg.norm(z) / n
+    for _ in range(nodewise.ROUNDS):
+        alpha = nodewise.PENALTY_SHARE * np.sqrt(2 * np.log(150) / n) * np.linalg.norm(z) / n
         lasso = Lasso(alpha, fit_intercept=False, tol=1e-13, max_iter=10**6).fit(others, target)
         z = target - lasso.predict(others)
     row = res.debias(name).loc[name]
-    assert row["coef"] == pytest.approx(
-        res.params[name] + z @ whiten @ dense.r / (z @ target), abs=1e-6
-    )
-    correction = np.sqrt(n / (n - np.count_nonzero(res.params)))
-    assert row["se"] == pytest.approx(correction * np.linalg.norm(z) / (z @ target), rel=1e-6)
+    assert row["coef"] == pytest.approx(z @ whiten @ WIDE["y"] / (z @ target), abs=1e-6)
+    assert row["se"] == pytest.approx(np.linalg.norm(z) / (z @ target), rel=1e-6)
 
 
 def test_the_table(res):
@@ -48,7 +47,9 @@ def test_the_table(res):
     np.testing.assert_allclose(
         table["pvalue_adj"], multipletests(table["pvalue"], method="holm")[1]
     )
-    np.testing.assert_allclose(table["upper"] - table["coef"], 1.644854 * table["se"], rtol=1e-6)
+    assert ((table["lower"] * table["upper"] > 0) == (table["pvalue"] < 0.1)).all()
+    quantiles = (table["upper"] - table["coef"]) / table["se"]
+    assert 1.645 < quantiles["x9"] < 1.68 and 1.7 < quantiles["Intercept"] < 1.76
     some = res.debias(["x9", "Intercept"], alpha=0.1)
     pd.testing.assert_series_equal(some["coef"], table["coef"][["x9", "Intercept"]])
     assert some["pvalue_adj"]["Intercept"] == pytest.approx(150 * some["pvalue"]["Intercept"])
@@ -57,12 +58,14 @@ def test_the_table(res):
 def test_with_few_columns_it_is_generalised_least_squares():
     data = crossed(p=8)
     res = pm.lmm(f"{FORMULA} + (1 | item)", data).fit()
-    dense = DenseFit(res, data, [*SLOPE, ("item", ["Intercept"], "us")])
+    dense = DenseFit(res.model.fit(lam=0, reml=True), data, [*SLOPE, ("item", ["Intercept"], "us")])
     information = dense.x.T @ dense.precision
     expected = np.linalg.solve(information @ dense.x, information @ data["y"])
-    np.testing.assert_allclose(res.debias()["coef"], expected, atol=1e-9)
+    np.testing.assert_allclose(res.debias()["coef"], expected, atol=1e-7)
     reml = res.model.fit(lam=0, reml=True)
-    np.testing.assert_allclose(reml.debias()["se"], reml.bse)
+    np.testing.assert_allclose(
+        res.debias()[["se", "pvalue"]].T, [reml.bse, reml.pvalues], rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize("p", [8, 150])
@@ -77,7 +80,11 @@ def test_debiased_tests_hold_their_level():
     nulls, covered = [f"x{k}" for k in range(6, 26)], []
     rejected = []
     for seed in range(25):
-        table = pm.lmm(FORMULA, small(seed, p=150)).fit().debias(["x3", "x4", "x5", *nulls])
+        table = (
+            pm.lmm(FORMULA, small(seed, p=150))
+            .best_subset(max_selected=5)
+            .debias(["x3", "x4", "x5", *nulls])
+        )
         rejected += list(table["pvalue"][nulls] < 0.05)
         covered += list((table["lower"][:3] < [4, 3, 3]) & (table["upper"][:3] > [4, 3, 3]))
     assert 0.015 < np.mean(rejected) <= 0.07
@@ -132,3 +139,11 @@ def test_resampling_with_several_factors_and_a_rare_dummy():
 def test_refusals(res, call, message):
     with pytest.raises(pm.InputError, match=message):
         call(res)
+
+
+def test_debiasing_says_when_the_true_columns_are_in_doubt():
+    data = small(p=150)
+    data["near"] = data["x3"] + np.random.default_rng(0).normal(0, 0.01, 120)
+    with pytest.warns(pm.PenmixedWarning, match="fit about as well as '(x3|near)'"):
+        table = pm.lmm(FORMULA, data).fit().debias(["x4"])
+    assert "cover far less" in table.attrs["notes"][0]

@@ -40,7 +40,7 @@ def test_wald_inference_matches_dense_algebra():
 
 def test_without_a_random_term_it_is_least_squares():
     res = pm.lmm("y ~ x2 * x9", DATA).fit(lam=0, reml=True)
-    ols = smf.ols("y ~ x2 * x9", DATA).fit(use_t=False)
+    ols = smf.ols("y ~ x2 * x9", DATA).fit()
     for name in ("params", "bse", "tvalues", "pvalues"):
         pd.testing.assert_series_equal(getattr(res, name), getattr(ols, name))
     pd.testing.assert_frame_equal(res.conf_int(0.1), ols.conf_int(0.1))

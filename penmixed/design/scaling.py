@@ -19,7 +19,7 @@ class IllPosedError(InputError):
 class Scaling:
     """An orthonormal basis of the unpenalised columns, y's residual on it, and scaled columns."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, *, check_response: bool = True) -> None:
         self.design = design
         factors = design.penalty_factor
         constant = design.spread == 0
@@ -34,7 +34,7 @@ class Scaling:
         self.columns = self._find_centering(self.basis, triangle)
 
         target = design.y - design.offset
-        if design.family != GAUSSIAN:
+        if design.family != GAUSSIAN or not check_response:
             self._least_squares, self.response = np.zeros(len(self.free)), np.zeros(len(target))
             return
         self._least_squares = self.basis @ target / design.n_rows
@@ -73,21 +73,33 @@ class Scaling:
         self.free_map = np.empty((0, 0))
         if len(free):
             self.free_map = solve_triangular(triangle, np.eye(len(free))) / self.units[free, None]
-        one = basis.mean(axis=1)
+        one, self._is_centered = basis.mean(axis=1), True
         if not self._has_intercept and np.abs(one @ basis - 1).max() > 1e-9:
-            self._one = np.zeros(len(free))
-            flat = np.abs(design.center) > _MAX_UNCENTERED_MEAN * self.units
-            if names := [design.names[j] for j in np.flatnonzero(flat & design.is_penalized)]:
-                raise IllPosedError(
-                    f"The mean of {listing(names)} is over {_MAX_UNCENTERED_MEAN:,} times its "
-                    "spread, which needs an unpenalised intercept. Add one, or centre the column."
-                )
-            return self._uncentered(slice(None)) if design.is_penalized.any() else design.x.T
+            self._one, self._is_centered = np.zeros(len(free)), False
+            return self.columns_for(design.is_penalized)
         self._one = self.free_map @ one
         if self._has_intercept:
             self._one = np.eye(1, len(free))[0] / design.center[free[0]]
             self.free_map[0] -= design.center[free[1:]] @ self.free_map[1:] * self._one[0]
         return design.x.T
+
+    def columns_for(self, penalized: np.ndarray) -> np.ndarray:
+        """All columns, one per row, scaled and as far as possible centred."""
+        design = self.design
+        if self._is_centered or not penalized.any():
+            return design.x.T
+        flat = np.abs(design.center) > _MAX_UNCENTERED_MEAN * self.units
+        if names := [design.names[j] for j in np.flatnonzero(flat & penalized)]:
+            raise IllPosedError(
+                f"The mean of {listing(names)} is over {_MAX_UNCENTERED_MEAN:,} times its "
+                "spread, which needs an unpenalised intercept. Add one, or centre the column."
+            )
+        return self._uncentered(slice(None))
+
+    def absorbed_means(self, position: int) -> np.ndarray | None:
+        """How much of the free column at this position centring took from each scaled column."""
+        share = self._one[position]
+        return share * self.design.center / self.units if abs(share) > 1e-12 else None
 
     def _require_residual(self, response: np.ndarray, target: np.ndarray) -> None:
         size = np.abs(response).max()

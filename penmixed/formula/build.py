@@ -177,6 +177,12 @@ class _Builder:
             index=table.index[rows] if n_dropped else table.index.copy(),
             n_dropped=n_dropped,
             event=event,
+            sources={
+                name: table.column(name).values.to_numpy()[rows]
+                for coding in self._codings[1:]
+                for name in coding.columns
+                if len(coding.columns) == 1 and table.column(name).is_numeric
+            },
             levels_dropped=[
                 count_levels(table, recipe.columns) - factor.n_levels if n_dropped else 0
                 for factor, recipe in random

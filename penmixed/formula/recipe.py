@@ -57,6 +57,7 @@ class Recipe:
     levels_dropped: list[int]
     array_names: dict[str, list[str]] | None = None  # for a model made from arrays
     event: str | None = None  # of a binary response
+    sources: dict[str, np.ndarray] = field(default_factory=dict)  # numbers inside expressions
 
 
 class NewRows(NamedTuple):
@@ -74,11 +75,14 @@ def code_new_rows(
     *,
     random: bool,
 ) -> NewRows:
-    """Reads only what the fixed `columns`, the offsets and the random terms need."""
-    dense = np.zeros(len(names))
-    dense[columns] = coef
-    blocks = [b for b in recipe.blocks if dense[b.start : b.start + b.width].any()]
-    is_plain = dense != 0
+    """Reads only what the fixed `columns`, the offsets and the random terms need.
+
+    `coef` has a row for each set of coefficients, and so has the `fixed` part that comes back.
+    """
+    dense = np.zeros((len(coef), len(names)))
+    dense[:, columns] = coef
+    is_plain = np.count_nonzero(dense, axis=0) > 0
+    blocks = [b for b in recipe.blocks if is_plain[b.start : b.start + b.width].any()]
     for block in blocks:
         is_plain[block.start : block.start + block.width] = False
     plain = [names[j] for j in np.flatnonzero(is_plain)]
@@ -94,21 +98,21 @@ def code_new_rows(
     coded = [column for k in numbers for column in recipe.codings[k].columns]
     table.require(list(dict.fromkeys(plain + coded + grouping)), "The prediction")
 
-    total = _plain_sum(table, plain, dense[is_plain])
-    complete = ~np.isnan(total)
+    total = _plain_sum(table, plain, dense[:, is_plain])
+    complete = ~np.isnan(total).any(axis=0)
     for column in {*grouping, *(name for k in numbers for name in recipe.codings[k].required)}:
         complete &= table.labels(column).notna().to_numpy()
     rows = np.flatnonzero(complete)
     if not len(rows):
-        return NewRows(rows, total[rows], [])
+        return NewRows(rows, total[:, rows], [])
     values = {k: recipe.codings[k].apply(table, rows, recipe.captured) for k in numbers}
-    fixed = total[rows]
+    fixed = total[:, rows]
     for k in numbers:
         require_finite(recipe.codings[k].label, values[k])
-        fixed[recipe.codings[k].missing(values[k])] = np.nan
+        fixed[:, recipe.codings[k].missing(values[k])] = np.nan
     for block in blocks:
         matrix = block.values(recipe.codings, values, len(rows))
-        fixed += dense[block.start : block.start + block.width] @ matrix
+        fixed += dense[:, block.start : block.start + block.width] @ matrix
     for k in recipe.offsets:
         fixed += values[k][:, 0]
     by_factor = []
@@ -119,7 +123,7 @@ def code_new_rows(
 
 
 def _plain_sum(table: Table, names: list[str], coef: np.ndarray) -> np.ndarray:
-    total, rows = np.zeros(table.n_rows), np.arange(table.n_rows)
+    total, rows = np.zeros((len(coef), table.n_rows)), np.arange(table.n_rows)
     width = max(1_000_000 // max(table.n_rows, 1), 1)
     for first in range(0, len(names), width):
         own = names[first : first + width]
@@ -133,7 +137,7 @@ def _plain_sum(table: Table, names: list[str], coef: np.ndarray) -> np.ndarray:
                 values[:] = column.values.to_numpy()
         for k in np.flatnonzero(np.isinf(block).any(axis=1)):
             require_finite(own[k], block[k])
-        total += coef[first : first + width] @ block
+        total += coef[:, first : first + width] @ block
     return total
 
 

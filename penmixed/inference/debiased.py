@@ -1,7 +1,8 @@
 """The debiased lasso (van de Geer et al., 2014) in the inner product of the fitted H⁻¹.
 
 With z the residual of a lasso of column j on the others, the estimate is
-βⱼ + zᵀH⁻¹r / zᵀH⁻¹xⱼ, and its standard error σ √(zᵀH⁻¹z) / zᵀH⁻¹xⱼ.
+βⱼ + zᵀH⁻¹r / zᵀH⁻¹xⱼ, and its standard error σ √(zᵀH⁻¹z) / zᵀH⁻¹xⱼ. The start is an unshrunk fit
+of the best subset, and z is orthogonal to its columns: if they hold the true ones, no bias is left.
 """
 
 import math
@@ -12,24 +13,23 @@ import numpy as np
 import pandas as pd
 
 from penmixed.covariance.factory import space_of
-from penmixed.covariance.marginal import Covariance
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import GAUSSIAN, Design
-from penmixed.design.scaling import IllPosedError, Scaling
+from penmixed.design.levels import Strata
 from penmixed.design.step import Step
 from penmixed.errors import listing, require_between, require_choice, warn
 from penmixed.inference import wald
+from penmixed.inference.nodewise import Nodewise
+from penmixed.inference.satterthwaite import Satterthwaite
+from penmixed.inference.start import doubt_about, starting_columns
 from penmixed.runtime.parallel import Workers, single_blas_thread
+from penmixed.selection.fit import Fit
 from penmixed.solver.effects import Effects
-from penmixed.solver.penalties import Lasso
-from penmixed.solver.point import PointSolver
-from penmixed.solver.prepared import Prepared
+from penmixed.solver.unpenalized import unpenalized_step
 
-# The nodewise penalty is this share of √(2 log p / n), times the size of z. A light penalty that
-# follows z down, as in the scaled lasso, is what keeps the bias small among correlated columns.
-_PENALTY_SHARE = 0.25
-_RESCALINGS = 3
-_COLUMNS_PER_TASK = 32
+_COLUMNS_PER_TASK = 512
+# With fewer degrees of freedom, a column's own effect inflates the variance that tests it.
+_FEW = 30
 _ADJUSTMENTS = ("holm", "bonferroni", "sidak", "holm-sidak", "hommel", "fdr_bh", "fdr_by")
 
 
@@ -45,41 +45,39 @@ class DebiasOptions:
 
 
 def table(
-    design: Design,
-    space: CovarianceSpace,
-    step: Step,
-    reml: bool,
-    columns: np.ndarray,
-    options: DebiasOptions,
+    design: Design, space: CovarianceSpace, fit: Fit, columns: np.ndarray, options: DebiasOptions
 ) -> pd.DataFrame:
-    in_model = np.flatnonzero(np.isfinite(design.penalty_factor))
-    # Maximum likelihood's σ² does not allow for the coefficients that were fitted.
-    unbiased = design.n_rows / (design.n_rows - len(step.columns))
-    if mode := Effects(design, space, step).mode:
-        # The Gaussian problem with the same slopes and weights, in which σ² is one.
-        weights = np.maximum(mode.terms.weights, 1e-8)
-        y = mode.eta + mode.terms.slope / weights - mode.shift
-        design = replace(design, y=y, weights=weights, family=GAUSSIAN, trials=None)
-        space = space_of(design)
-    elif not reml:
-        step = step._replace(scale=step.scale * unbiased)
+    in_model, notes = np.flatnonzero(np.isfinite(design.penalty_factor)), []
     with single_blas_thread():
-        covariance = space.covariance(space.theta_of(step))
-        if 2 * len(in_model) <= covariance.residual_df(covariance.traces()):
-            coef, se = _least_squares(design, covariance, step, in_model)[:, columns]
+        covariance = Effects(design, space, fit.steps[fit.chosen]).covariance
+        room = covariance.residual_df(covariance.traces())
+        # A binary response carries less, and its full fit is biased long before.
+        if (2 if design.family == GAUSSIAN else 20) * len(
+            in_model
+        ) <= room or fit.kind == "unpenalized":
+            coef, se, df = _unpenalized(design, space, in_model)[:, columns]
         else:
-            coef, se = _nodewise(design, covariance, step, columns, options.workers)
+            start = _fitted(design, space, starting_columns(design, space, fit))
+            tasks = np.array_split(columns, max(math.ceil(len(columns) / _COLUMNS_PER_TASK), 1))
+            outcomes = options.workers.run(
+                partial(_debiased, design, space, start), tasks, "Nodewise fits"
+            )
+            (coef, se, df), notes = np.hstack(outcomes), doubt_about(design, space, start)
 
     names = [design.names[j] for j in columns]
     if undefined := [name for name, value in zip(names, se, strict=True) if np.isnan(value)]:
-        warn(
+        notes.append(
             f"No inference is possible for {listing(undefined)}: a column that is constant or "
             "excluded, or that others duplicate, has no effect of its own. These rows are NaN."
         )
-    p_values, margin = wald.p_values(coef / se), wald.critical_value(options.alpha) * se
+    for note in notes:
+        warn(note)
+    p_values, margin = wald.p_values(coef / se, df), wald.critical_value(options.alpha, df) * se
     values = {"coef": coef, "se": se, "z": coef / se, "pvalue": p_values}
     values["pvalue_adj"] = _adjusted(p_values, len(in_model), options.adjust)
-    return pd.DataFrame(values | {"lower": coef - margin, "upper": coef + margin}, index=names)
+    found = pd.DataFrame(values | {"lower": coef - margin, "upper": coef + margin}, index=names)
+    found.attrs["notes"] = notes
+    return found
 
 
 def _adjusted(p_values: np.ndarray, family_size: int, method: str) -> np.ndarray:
@@ -92,63 +90,75 @@ def _adjusted(p_values: np.ndarray, family_size: int, method: str) -> np.ndarray
     return np.where(np.isnan(p_values), np.nan, adjusted)
 
 
-def _least_squares(
-    design: Design, covariance: Covariance, step: Step, columns: np.ndarray
-) -> np.ndarray:
-    """With few columns the nodewise fits need no penalty, and the result is generalised LS."""
-    scaling = Scaling(design.restricted_to(columns))
-    root, solved = wald.covariance_root(scaling, covariance)
-    estimates = np.full((2, len(design.names)), np.nan)
-    estimates[0, scaling.free] = root @ (solved @ (design.y - design.offset))
-    estimates[1, scaling.free] = np.sqrt(step.scale * (root**2).sum(axis=1))
+def _fitted(design: Design, space: CovarianceSpace, columns: np.ndarray) -> Step:
+    return unpenalized_step(design, columns, space, reml=design.family == GAUSSIAN)
+
+
+def _by_counting(design: Design, start: Step, j: int) -> tuple[float, float]:
+    """Where there is no REML: the degrees of freedom, and what they do to the standard error."""
+    columns = np.append(start.columns[start.columns != j], j)
+    df = float(wald.between_within_df(design, columns)[-1])
+    replicates = min((f.n_levels for f in design.factors if f.n_levels > df), default=df)
+    return df, math.sqrt(replicates / df)
+
+
+def _unpenalized(design: Design, space: CovarianceSpace, columns: np.ndarray) -> np.ndarray:
+    """With few columns, the fit of them all: estimates, standard errors, degrees of freedom."""
+    step, estimates = _fitted(design, space, columns), np.full((3, len(design.names)), np.nan)
+    errors = np.sqrt(wald.covariance(design, Effects(design, space, step), step).diagonal())
+    if design.family == GAUSSIAN:
+        df = Satterthwaite(design, space, step, True).of_contrasts(np.eye(len(errors)))
+    else:
+        df, inflation = np.transpose([_by_counting(design, step, j) for j in step.columns])
+        errors *= inflation
+    estimates[:, step.columns] = step.coef, errors, df
     # The twin of an aliased column would be credited with the effects of both.
-    kept = scaling.free[design.spread[scaling.free] > 0]
-    if len(aliased := scaling.aliased[design.spread[scaling.aliased] > 0]):
-        shares = np.linalg.lstsq(design.x[:, kept], design.x[:, aliased], rcond=None)[0]
+    kept, aliased = (
+        c[design.spread[c] > 0] for c in (step.columns, np.setdiff1d(columns, step.columns))
+    )
+    if len(aliased):
+        shares = np.linalg.lstsq(design.x.T[kept].T, design.x.T[aliased].T, rcond=None)[0]
         estimates[:, kept[np.abs(shares).max(axis=1) > 1e-6]] = np.nan
     return estimates
 
 
-def _nodewise(
-    design: Design, covariance: Covariance, step: Step, columns: np.ndarray, workers: Workers
-) -> np.ndarray:
-    norms = np.sqrt([covariance.solve(column).quadratic for column in design.x.T])
-    factors = np.where(design.is_penalized, norms, design.penalty_factor)
-    factors[design.is_penalized & (norms == 0)] = np.inf
-    whitened = replace(design, penalty_factor=factors, standardize=True)
-    outcomes = workers.run(
-        partial(_debias_columns, whitened, covariance, step),
-        np.array_split(columns, max(math.ceil(len(columns) / _COLUMNS_PER_TASK), 1)),
-        "Nodewise fits",
-    )
-    return np.hstack(outcomes)
+class _Debiaser:
+    def __init__(self, design: Design, space: CovarianceSpace, start: Step) -> None:
+        self._design, self._start, effects = design, start, Effects(design, space, start)
+        self._residual, covariance = design.y - effects.fixed, effects.covariance
+        self._df = None if effects.mode else Satterthwaite(design, space, start, True)
+        if mode := effects.mode:
+            # The Gaussian problem with the same slopes and weights, in which σ² is one.
+            weights = np.maximum(mode.terms.weights, 1e-8)
+            self._residual = mode.eta + mode.terms.slope / weights - mode.shift - effects.fixed
+            space = space_of(replace(design, weights=weights, family=GAUSSIAN))
+            covariance = space.covariance(space.theta_of(start))
+        self._nodewise = Nodewise(design, covariance, start.columns)
+
+    def __call__(self, j: int) -> tuple[float, float, float]:
+        design, start = self._design, self._start
+        if np.isinf(design.penalty_factor[j]) or (found := self._nodewise.residual(j)) is None:
+            return math.nan, math.nan, math.nan
+        z, leverage = found
+        df, inflation = (
+            (self._df.of_functional(z), 1.0) if self._df else _by_counting(design, start, j)
+        )
+        coef = start.coef[start.columns == j].sum() + z.solved @ self._residual / leverage
+        return coef, inflation * math.sqrt(start.scale * z.quadratic) / leverage, df
 
 
-def _debias_columns(
-    design: Design, covariance: Covariance, step: Step, columns: np.ndarray
+def _debiased(
+    design: Design, space: CovarianceSpace, start: Step, columns: np.ndarray
 ) -> np.ndarray:
-    residual = design.y - design.linear_predictor(step.columns, step.coef)
-    n_columns = int(np.isfinite(design.penalty_factor).sum())
-    level = _PENALTY_SHARE * math.sqrt(2 * math.log(max(n_columns, 2)) / design.n_rows)
-    estimates = np.full((2, len(columns)), np.nan)
+    estimates, shared = np.empty((3, len(columns))), _Debiaser(design, space, start)
     for k, j in enumerate(columns.tolist()):
-        factors, column = design.penalty_factor.copy(), design.columns(np.array([j]))[:, 0]
-        norm, factors[j] = factors[j], np.inf
-        if np.isinf(norm):
+        estimates[:, k] = shared(j)
+        if not estimates[2, k] < _FEW or j in start.columns or not _is_between(design, j):
             continue
-        node = replace(design, y=column, offset=np.zeros(len(column)), penalty_factor=factors)
-        try:
-            problem = Prepared(node, Lasso(), space=covariance.space).problem
-        except IllPosedError:
-            continue
-        solver = PointSolver(problem)
-        z = solver.solve_beta(math.inf, covariance)
-        for _ in range(_RESCALINGS):
-            mu = level * math.sqrt(z.quadratic)
-            z = solver.solve_beta(mu, covariance)
-        leverage = z.solved @ problem.response
-        # KKT bounds z's product with every other column by this; a duplicate meets the bound.
-        if leverage > mu * norm * design.spread[j] * (1 + 1e-6):
-            estimates[0, k] = step.coef[step.columns == j].sum() + z.solved @ residual / leverage
-            estimates[1, k] = math.sqrt(step.scale * z.quadratic) / leverage
+        if (own := _fitted(design, space, np.append(start.columns, j))).converged:
+            estimates[:, k] = _Debiaser(design, space, own)(j)
     return estimates
+
+
+def _is_between(design: Design, j: int) -> bool:
+    return any(Strata(design, factor).classify(np.array([j]))[0] < 2 for factor in design.factors)

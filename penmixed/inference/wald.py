@@ -40,11 +40,11 @@ def covariance(design: Design, effects: Effects, step: Step, n_agq: int = 1) -> 
     return step.scale * root @ root.T
 
 
-def p_values(z: Any, df: np.ndarray | None = None) -> Any:
+def p_values(z: Any, df: Any = None) -> Any:
     """Two-sided: from the normal distribution, or from Student's given `df`."""
     from scipy.special import ndtr, stdtr
 
-    return 2 * (ndtr(-abs(z)) if df is None else stdtr(df, -abs(z)))
+    return 2 * (ndtr(-abs(z)) if df is None else stdtr(np.minimum(df, 1e10), -abs(z)))
 
 
 def between_within_df(design: Design, columns: np.ndarray) -> np.ndarray:
@@ -65,6 +65,10 @@ def between_within_df(design: Design, columns: np.ndarray) -> np.ndarray:
     return np.maximum(df, 1)
 
 
-def critical_value(alpha: float) -> float:
+def critical_value(alpha: float, df: Any = None) -> Any:
     require_between("alpha", alpha, 0, 1)
-    return -NormalDist().inv_cdf(alpha / 2)
+    if df is None:
+        return -NormalDist().inv_cdf(alpha / 2)
+    from scipy.special import stdtrit
+
+    return -stdtrit(np.minimum(df, 1e10), alpha / 2)

@@ -46,6 +46,11 @@ def _facts(fit: FitRecord) -> dict[str, str]:
             f" ({fit.n_agq} quadrature nodes)" if fit.n_agq > 1 else " (Laplace)"
         )
     facts |= {name.upper(): f"{value:.2f}" for name, value in fit.criteria.items()}
+    marginal, conditional, icc = fit.explained
+    facts["R²"] = f"{marginal:.3f}"
+    if fit.factors or fit.polygenic is not None:
+        facts["R²"] += f" marginal, {conditional:.3f} conditional"
+        facts["ICC"] = f"{icc:.3f}"
     facts["Converged"] = "yes" if fit.converged else "NO"
     return facts
 
@@ -126,6 +131,9 @@ def _fixed_effects(fit: FitRecord) -> Section:
         cells += [numbers(values[end].tolist()) for end in ("lower", "upper")]
         heading, alignment = "Fixed effects", "lrrrrrr"
         header = ["", "Estimate", "Std. err.", "z", "P>|z|", "2.5%", "97.5%"]
+        if fit.scale is not None:
+            cells.insert(3, [f"{df:.1f}" for df in values["df"]])
+            header[3:5], alignment = ["df", "t", "P>|t|"], alignment + "r"
     else:
         free = "always in" if fit.choice.kind == "subset" else "unpenalised"
         cells.append(["" if penalized else free for penalized in values["penalized"]])

@@ -42,13 +42,14 @@ class FitRecord(NamedTuple):
     factors: list[FactorRecord]
     scale: float | None  # None where there is no σ²
     polygenic: float | None  # the variance of that part
+    explained: tuple[float, ...]  # marginal and conditional R², and the ICC
     further: dict[str, str]  # facts about the family and the covariance
     choice: Choice
     reml: bool
     llf: float
     criteria: dict[str, float]
     converged: bool
-    fixed: pd.DataFrame  # coef, and either `penalized` or se, z, pvalue, lower, upper
+    fixed: pd.DataFrame  # coef, and either `penalized` or se, z, df, pvalue, lower, upper
     n_candidates: int
     levels: list[LevelRecord]
     notes: list[str]
@@ -71,3 +72,13 @@ class EffectsRecord(NamedTuple):
 
     values: pd.DataFrame
     deviations: np.ndarray
+
+
+class CurvesRecord(NamedTuple):
+    """The fit against one predictor, by row and with the other columns at their means."""
+
+    table: pd.DataFrame  # x, data, population, fitted, group
+    predictor: str
+    response: str
+    factor: str | None
+    adjusted: bool

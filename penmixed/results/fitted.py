@@ -10,18 +10,23 @@ import pandas as pd
 
 from penmixed.design.data import Design
 from penmixed.design.step import Step
-from penmixed.errors import InputError, require_choice, warn
+from penmixed.errors import InputError, require_choice, require_count, warn
 from penmixed.formula.penalty_factors import ColumnFinder
 from penmixed.formula.recipe import Recipe
 from penmixed.inference import debiased, wald
 from penmixed.report import plots
+from penmixed.report.curves import fit_against
 from penmixed.report.records import EffectsRecord, FitRecord, PathRecord
 from penmixed.report.summary import one_line
 from penmixed.results import records, tables
 from penmixed.results.concerns import concerns
 from penmixed.results.copies import CopyOnRead, built_once
+from penmixed.results.curves import curves
 from penmixed.results.prediction import new_table, predict_rows
+from penmixed.results.shares import explained
+from penmixed.results.simulation import simulated
 from penmixed.results.specification import Model, Specification
+from penmixed.results.wald_tests import WaldTests
 from penmixed.runtime.parallel import Workers
 from penmixed.selection.criteria import Criteria
 from penmixed.selection.fit import Fit
@@ -120,6 +125,12 @@ class Results:
         """The predicted random effects: for each factor, levels × effects."""
         return tables.random_effects(self._spec, self._effects.by_factor)
 
+    @built_once
+    def ranef_sd(self) -> dict[str, pd.DataFrame]:
+        """The standard deviations of `ranef()` given the data and the estimates, as in lme4."""
+        variances = self._effects.covariance.conditional_variances()
+        return tables.random_effects(self._spec, [np.sqrt(self._step.scale * v) for v in variances])
+
     @property
     @built_once
     def random_effects(self) -> dict[Any, pd.Series]:
@@ -167,6 +178,16 @@ class Results:
         return self._criteria.of_step("bic", self._step)
 
     @property
+    def r2(self) -> pd.Series:
+        """The share of the variance in the fixed effects, `marginal`, and in all, `conditional`."""
+        return pd.Series(explained(self._design, self._step)[:2], ["marginal", "conditional"])
+
+    @property
+    def icc(self) -> float:
+        """The random effects' share of the variance that the fixed effects leave."""
+        return explained(self._design, self._step).icc
+
+    @property
     def lam(self) -> float:
         """The penalty's λ."""
         return self._step.lam
@@ -208,6 +229,7 @@ class Results:
         tests = None
         if self._has_inference:
             tests = pd.DataFrame({"se": self.bse, "z": self.tvalues, "pvalue": self.pvalues})
+            tests["df"] = self.ddf
             tests[["lower", "upper"]] = self.conf_int()
         return records.fit_record(self._spec, self._fit, self._position, tests)
 
@@ -219,14 +241,20 @@ class Results:
         if table is None:
             return self._by_row(self._effects.fitted if random else self._effects.population)
         by_factor, names = self._effects.by_factor if random else None, self._design.names
-        step, constant = self._step, 0.0
-        if (small := self._effects.polygenic) is not None:
-            coef = small + np.bincount(step.columns, step.coef, len(small))
-            step, constant = (
-                step._replace(columns=np.arange(len(coef)), coef=coef),
-                self._design.center @ small,
-            )
-        return predict_rows(table, self._recipe, names, step, by_factor, new_groups) - constant
+        coefficients = self._effects.all_coefficients()
+        return predict_rows(table, self._recipe, names, coefficients, by_factor, new_groups)
+
+    def simulate(self, n: int = 1, *, seed: Any = None, random: str = "new") -> pd.DataFrame:
+        """New responses for the rows of the fit, a column for each of `n` simulations.
+
+        `random` is "new" to draw the random effects too, or "fitted" to keep the predicted ones.
+        A binomial response comes as 0/1, or as a proportion of its trials.
+        """
+        require_count("n", n, 1)
+        require_choice("random", random, ["new", "fitted"])
+        rng, redraw = np.random.default_rng(seed), random == "new"
+        values = simulated(self._design, self._step, self._effects, n, redraw, rng)
+        return pd.DataFrame(values.T, self._recipe.index.copy())
 
     @property
     @built_once
@@ -261,33 +289,46 @@ class Results:
     def _refit(self, reml: bool, n_agq: int = 1) -> Self:
         spec = self._spec.restricted_to(self._step.columns)
         fit = fit_design(spec.design, Settings.checked(0, reml=reml, n_agq=n_agq), spec.space)
-        selective = self._fit.kind != "unpenalized"
-        return self._announced(
-            self._model._of(spec), replace(fit, kind="refit") if selective else fit
-        )
+        if self._fit.kind == "refit":
+            fit = replace(
+                self._fit, steps=fit.steps, reml=reml, n_agq=n_agq, separating=fit.separating
+            )
+        elif self._fit.kind != "unpenalized":
+            options, factors = {"position": self._position}, self._design.penalty_factor
+            fit = replace(
+                fit, kind="refit", selected_by=self._fit, candidates=factors, options=options
+            )
+        return self._announced(self._model._of(spec), fit)
 
     @property
     def _has_inference(self) -> bool:
         return self.lam == 0 and self._fit.kind not in ("path", "subset")
 
     @cached_property
-    def _wald_covariance(self) -> np.ndarray:
-        return wald.covariance(self._design, self._effects, self._step, self._fit.n_agq)
-
-    @built_once
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance of the fixed effects of an unpenalised fit."""
+    def _tests(self) -> WaldTests:
         if not self._has_inference:
             raise _NoInference(
                 f"{'Searched-for' if self._fit.kind == 'subset' else 'Shrunken'} coefficients "
                 "have no standard errors or p-values. Use debias() for "
                 "inference that allows for the selection, or refit() for one that ignores it."
             )
-        names = [self._design.names[j] for j in self._step.columns]
-        order = self._spec.names
-        return pd.DataFrame(self._wald_covariance.copy(), names, names).reindex(
-            index=order, columns=order
-        )
+        return WaldTests(self._spec, self._fit, self._position, self._effects)
+
+    @built_once
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of the fixed effects of an unpenalised fit."""
+        return self._tests.table()
+
+    @property
+    @built_once
+    def ddf(self) -> pd.Series:
+        """Satterthwaite's degrees of freedom, for an unpenalised fit; infinite for a `glmm`."""
+        return self._tests.ddf()
+
+    @property
+    def df_resid(self) -> int:
+        """The rows less the non-zero coefficients. Tests use `ddf` instead."""
+        return self.nobs - len(self._step.columns)
 
     @property
     def bse(self) -> pd.Series:
@@ -302,13 +343,25 @@ class Results:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided, from the normal distribution as in statsmodels; for an unpenalised fit."""
-        return wald.p_values(self.tvalues)
+        """Two-sided, with `ddf` degrees of freedom; for an unpenalised fit."""
+        return wald.p_values(self.tvalues, self.ddf)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals of level 1 − alpha, in columns 0 and 1; for an unpenalised fit."""
-        margin = wald.critical_value(alpha) * self.bse
+        margin = wald.critical_value(alpha, self.ddf) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test each contrast of an unpenalised fit; returns statsmodels' `ContrastResults`.
+
+        `r_matrix` is text such as `"a = b, c = 1"`, a dict by column, a matrix in the order of
+        `params`, or a pair of a matrix and its values.
+        """
+        return self._tests.t_test(r_matrix)
+
+    def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> Any:
+        """Test the contrasts of `t_test` jointly: by F, or by χ² for a `glmm`. Always `scalar`."""
+        return self._tests.wald_test(r_matrix)
 
     def debias(
         self,
@@ -339,7 +392,8 @@ class Results:
         Returns
         -------
         DataFrame
-            By column: `coef`, `se`, `z`, `pvalue`, `pvalue_adj`, `lower`, `upper`.
+            By column: `coef`, `se`, `z`, `pvalue`, `pvalue_adj`, `lower`, `upper`. Any warning
+            about it stands in its `attrs["notes"]` too.
         """
         options = debiased.DebiasOptions(alpha, adjust, Workers(n_jobs, progress))
         if self._fit.kind == "refit":
@@ -348,8 +402,8 @@ class Results:
         columns = np.flatnonzero(np.isfinite(design.penalty_factor))
         if terms is not None:
             columns = ColumnFinder(design, self._recipe.term_labels).find(terms, "terms")
-        space, reml = self._spec.space, self._fit.reml
-        return debiased.table(design, space, self._step, reml, columns, options)
+        fit = replace(self._fit, chosen=self._position)
+        return debiased.table(design, self._spec.space, fit, columns, options)
 
     def _path_record(self) -> PathRecord:
         return records.path_record(self.path, self._fit, self._position, self._design)
@@ -367,9 +421,17 @@ class Results:
         self, factor: str | None = None, *, alpha: float = 0.05, ax: "Axes | None" = None
     ) -> "Figure":
         """Caterpillar plots with conditional intervals: a panel for each effect of each factor."""
-        variances = self._effects.covariance.conditional_variances()
+        deviations = self.ranef_sd()
         effects = {
-            name: EffectsRecord(table, np.sqrt(self._step.scale * relative))
-            for (name, table), relative in zip(self.ranef().items(), variances, strict=True)
+            name: EffectsRecord(table, deviations[name].to_numpy())
+            for name, table in self.ranef().items()
         }
         return plots.caterpillars(effects, factor, wald.critical_value(alpha), ax)
+
+    def plot_fit(self, x: str, *, factor: str | None = None, ax: "Axes | None" = None) -> "Figure":
+        """The fitted response against the numeric predictor `x`, with the data.
+
+        Each group of `factor`, by default the first, has its own line. Columns that vary otherwise
+        within groups are set to their means, for the lines and for a Gaussian response's data.
+        """
+        return fit_against(curves(self._spec, self._step, self._effects, x, factor, self._mean), ax)

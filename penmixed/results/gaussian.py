@@ -1,16 +1,23 @@
 """The results of a model with a Gaussian response."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from penmixed.covariance.serial import SerialCovariance
+from penmixed.errors import InputError, require_between
+from penmixed.formula.rows import read_weights
 from penmixed.report import plots
 from penmixed.report.fit_summary import summarize_fit
 from penmixed.report.summary import Summary
 from penmixed.results.autocorrelation import by_lag
 from penmixed.results.fitted import Results
+from penmixed.results.intervals import Intervals
+from penmixed.results.prediction import new_table
+from penmixed.runtime.parallel import Workers
+from penmixed.selection.cross_validation import CV
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,6 +64,51 @@ class PenalizedLMMResults(Results):
             For a model made from arrays, where `newdata` takes the place of `exog`.
         """
         return self._linear(newdata, random, new_groups, groups, exog_re)
+
+    @cached_property
+    def _intervals(self) -> Intervals:
+        return Intervals(self._spec, self._fit, self._position, self._effects)
+
+    def predict_interval(
+        self,
+        newdata: Any,
+        *,
+        level: float = 0.95,
+        weights: Any = None,
+        folds: int = 10,
+        seed: int = 0,
+        groups: Any = None,
+        exog_re: Any = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Intervals for new observations, of known or new groups: `mean`, `lower` and `upper`.
+
+        After any selection they are calibrated on held-out rows or groups, by folds that each
+        repeat it. Later calls reuse them. A fit with `lam=0` uses the model's formula.
+
+        Parameters
+        ----------
+        newdata, groups, exog_re
+            As in `predict`.
+        level : float
+            The share of observations to cover.
+        weights : str or array, optional
+            The new rows' precision weights. By default one.
+        folds, seed : int
+            As in `CV`.
+        n_jobs : int, optional
+            Parallel workers, as in joblib.
+        progress : bool
+            Show a bar if the work takes long.
+        """
+        require_between("level", level, 0, 1)
+        table = new_table(self._recipe, newdata, groups, exog_re, random=True)
+        if table is None:
+            raise InputError("predict_interval needs `newdata`.")
+        mean = self.predict(newdata, groups=groups, exog_re=exog_re)
+        cv, workers = CV(folds, seed=seed), Workers(n_jobs, progress)
+        return self._intervals.around(mean, table, read_weights(weights, table), level, cv, workers)
 
     def refit(self, reml: bool = True) -> Self:
         """Fit the selected and unpenalised columns without penalty, by REML or ML.

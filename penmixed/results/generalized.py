@@ -1,7 +1,7 @@
 """The results of a model with a binary, binomial or count response."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -129,6 +129,10 @@ class PenalizedGLMMResults(Results):
         if which == "linear":
             return linear
         return pd.Series(self._mean(linear.to_numpy()), linear.index, name=linear.name)
+
+    def predict_interval(self, *arguments: Any, **options: Any) -> NoReturn:
+        """Not offered for these families."""
+        raise InputError("predict_interval needs a Gaussian response. Use predict() or simulate().")
 
     def refit(self, reml: bool = False, *, n_agq: int = 1) -> Self:
         """Fit the selected and unpenalised columns without penalty; `n_agq` is as in `fit`.

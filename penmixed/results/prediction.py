@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from penmixed.design.data import contribution
-from penmixed.design.step import Step
 from penmixed.errors import InputError, listing
 from penmixed.formula.arrays import as_new_table
 from penmixed.formula.recipe import Recipe, code_new_rows
@@ -36,13 +35,14 @@ def predict_rows(
     table: Table,
     recipe: Recipe,
     names: list[str],
-    step: Step,
+    coefficients: tuple[np.ndarray, np.ndarray, float],
     by_factor: list[np.ndarray] | None,
     new_groups: str,
 ) -> pd.Series:
     """With `by_factor` None, the population prediction."""
-    coded = code_new_rows(recipe, table, names, step.columns, step.coef, random=bool(by_factor))
-    total = coded.fixed
+    columns, coef, constant = coefficients
+    coded = code_new_rows(recipe, table, names, columns, coef[None], random=bool(by_factor))
+    total = coded.fixed[0] + constant
     for effects, factor, (levels, values) in zip(
         by_factor or [], recipe.factors, coded.random, strict=False
     ):

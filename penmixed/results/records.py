@@ -10,7 +10,7 @@ from penmixed.design.levels import constant_within
 from penmixed.design.step import Step
 from penmixed.report.records import Choice, FactorRecord, FitRecord, LevelRecord, PathRecord
 from penmixed.results import concerns, tables
-from penmixed.results.shares import random_variances
+from penmixed.results.shares import explained, random_variances
 from penmixed.results.specification import Specification
 from penmixed.selection.criteria import Criteria
 from penmixed.selection.fit import Fit
@@ -40,6 +40,7 @@ def fit_record(
         ],
         scale=step.noise if design.family == GAUSSIAN else None,
         polygenic=step.scale * step.extras[0] if design.polygenic is not None else None,
+        explained=tuple(explained(design, step)),
         further=_further_facts(spec, step),
         n_agq=fit.n_agq,
         choice=Choice(

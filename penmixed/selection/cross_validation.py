@@ -109,30 +109,42 @@ def cross_validate(
     return Scores(mean, se, chosen, description, all(converged for _, converged in outcomes))
 
 
+class Fold:
+    """A design's rows, split into those to fit and those to predict."""
+
+    def __init__(self, design: Design, held_out: np.ndarray) -> None:
+        kept, test = np.flatnonzero(~held_out), np.flatnonzero(held_out)
+        self.train, self.test = design.take(kept), design.take(test)
+        self.space, self._levels = space_of(self.train), []
+        for whole, part in zip(design.factors, self.train.factors, strict=True):
+            renumbered = np.full(whole.n_levels, -1)
+            renumbered[whole.codes[kept]] = part.codes
+            self._levels.append(
+                whole.effect_rows[test] if whole.relation else renumbered[whole.codes[test]]
+            )
+
+    def predicted(self, step: Step) -> np.ndarray:
+        """The linear predictor, with the random effects of whatever the fit has seen."""
+        predicted = self.test.linear_predictor(step.columns, step.coef)
+        if self.train.polygenic is not None or any((known >= 0).any() for known in self._levels):
+            fitted = Effects(self.train, self.space, step)
+            predicted += fitted.small_effects(self.test)
+            for effects, known, factor in zip(
+                fitted.by_factor, self._levels, self.test.factors, strict=True
+            ):
+                predicted += contribution(effects, known, factor.values)
+        return predicted
+
+
 def _fold_errors(
     design: Design, steps_of: FoldFitter, held_out: np.ndarray
 ) -> tuple[np.ndarray, bool]:
-    kept, test = np.flatnonzero(~held_out), np.flatnonzero(held_out)
-    train = design.take(kept)
-    space = space_of(train)
-    steps = steps_of(train, space)
-
-    levels = []
-    for whole, part in zip(design.factors, train.factors, strict=True):
-        renumbered = np.full(whole.n_levels, -1)
-        renumbered[whole.codes[kept]] = part.codes
-        levels.append(whole.effect_rows[test] if whole.relation else renumbered[whole.codes[test]])
-    errors, rows = np.empty(len(steps)), design.take(test)
-    likelihood = likelihood_of(rows)
+    fold = Fold(design, held_out)
+    steps, rows, likelihood = steps_of(fold.train, fold.space), fold.test, likelihood_of(fold.test)
+    errors = np.empty(len(steps))
     for k, step in enumerate(steps):
-        predicted = rows.linear_predictor(step.columns, step.coef)
-        if train.polygenic is not None or any((known >= 0).any() for known in levels):
-            fitted = Effects(train, space, step)
-            predicted += fitted.small_effects(rows)
-            for effects, known, factor in zip(fitted.by_factor, levels, rows.factors, strict=True):
-                predicted += contribution(effects, known, factor.values)
         if likelihood:
-            errors[k] = likelihood.deviances(predicted, step.extras).sum() / rows.weights.sum()
+            errors[k] = likelihood.deviances(fold.predicted(step), step.extras).sum()
         else:
-            errors[k] = np.average((rows.y - predicted) ** 2, weights=rows.weights)
-    return errors, all(step.converged for step in steps)
+            errors[k] = (rows.y - fold.predicted(step)) ** 2 @ rows.weights
+    return errors / rows.weights.sum(), all(step.converged for step in steps)

@@ -1,6 +1,9 @@
 """The record of a fit: its steps, and the choice among them."""
 
 from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
 
 from penmixed.design.step import Step
 from penmixed.selection.cross_validation import Scores
@@ -23,4 +26,7 @@ class Fit:
     noise_held: bool = False  # σ² slid to zero, so the path was traced again with it held
     n_agq: int = 1
     separating: list[int] = field(default_factory=list)
+    options: dict[str, Any] = field(default_factory=dict)  # those of `Settings` not named above
+    selected_by: "Fit | None" = None  # for a refit, the fit and the penalty factors behind it
+    candidates: np.ndarray | None = None
     missed: Missed | None = None

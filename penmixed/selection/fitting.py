@@ -16,7 +16,7 @@ from penmixed.runtime.progress import Progress
 from penmixed.selection.criteria import Criteria, first_minimum
 from penmixed.selection.cross_validation import CV, cross_validate
 from penmixed.selection.fit import Fit
-from penmixed.selection.fold_paths import Stage, fold_steps
+from penmixed.selection.fold_paths import fold_steps, stages_of
 from penmixed.selection.lookahead import look_ahead
 from penmixed.selection.settings import Settings
 from penmixed.selection.subset_fitting import fit_subsets
@@ -42,7 +42,7 @@ def fit_design(design: Design, settings: Settings, space: CovarianceSpace | None
     if design.family != GAUSSIAN and settings.reml:
         raise InputError("REML is for Gaussian responses only. Leave `reml` out.")
     with single_blas_thread(small):
-        fit = _fit(design, settings, space)
+        fit = replace(_fit(design, settings, space), options=settings.to_repeat())
         likelihood, step = likelihood_of(design), fit.steps[fit.chosen]
         if likelihood is None:
             return fit
@@ -167,10 +167,7 @@ def _fit_stage(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fi
 def _with_cv(fit: Fit, design: Design, settings: Settings) -> Fit:
     if not isinstance(settings.criterion, CV):
         return fit
-    stages = [Stage.of(design, fit.steps, fit.bridged, fit.noise_held, settings.n_steps)]
-    if first := fit.first_stage:
-        steps = first.steps[: first.chosen + 1]
-        stages.insert(0, Stage.of(design, steps, first.bridged, fit.noise_held, settings.n_steps))
+    stages = stages_of(design, fit, settings.n_steps)
     steps_of = partial(fold_steps, settings.penalty, stages, design.weights.sum())
     sparsity = -stages[-1].norms if fit.bridged else stages[-1].mus
     scores = cross_validate(design, steps_of, sparsity, settings.criterion, settings.workers)

@@ -7,6 +7,7 @@ import numpy as np
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.design.step import Step
+from penmixed.selection.fit import Fit
 from penmixed.solver.path import PathTracer
 from penmixed.solver.penalties import Penalty
 from penmixed.solver.prepared import Prepared
@@ -27,6 +28,14 @@ class Stage(NamedTuple):
     ) -> "Stage":
         mus, norms = [step.mu for step in steps], [_norm(design, step) for step in steps]
         return cls(np.array(mus), np.array(norms), bridged, held, n_steps)
+
+
+def stages_of(design: Design, fit: Fit, n_steps: int) -> list[Stage]:
+    stages = [Stage.of(design, fit.steps, fit.bridged, fit.noise_held, n_steps)]
+    if first := fit.first_stage:
+        steps = first.steps[: first.chosen + 1]
+        stages.insert(0, Stage.of(design, steps, first.bridged, fit.noise_held, n_steps))
+    return stages
 
 
 def _norm(design: Design, step: Step) -> float:

@@ -1,6 +1,7 @@
 """The options of a fit, checked."""
 
-from dataclasses import dataclass, field, replace
+import re
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from penmixed.errors import InputError, require_choice, require_count
 from penmixed.runtime.parallel import Workers
 from penmixed.selection.criteria import CRITERIA
 from penmixed.selection.cross_validation import CV
-from penmixed.solver.penalties import GroupLasso, Lasso, Penalty, as_penalty
+from penmixed.selection.fit import Fit
+from penmixed.solver.penalties import PENALTIES, GroupLasso, Lasso, Penalty, as_penalty
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,25 @@ class Settings:
         if settings.adaptive and settings.unpenalized:
             raise InputError("adaptive=True reweights the penalty, and lam=0 has none. Drop one.")
         return settings
+
+    def to_repeat(self) -> dict[str, Any]:
+        """As plain data: what `repeating` needs beside a fit's own record."""
+        options = {name: getattr(self, name) for name in ("max_selected", "n_steps", "units")}
+        return options | ({"cv": asdict(self.criterion)} if isinstance(self.criterion, CV) else {})
+
+    @classmethod
+    def repeating(cls, fit: Fit) -> "Settings":
+        """The settings that select as this fit did."""
+        options, name = dict(fit.options), fit.penalty.partition("(")[0]
+        constants = {key: float(value) for key, value in re.findall(r"(\w+)=([^,)]+)", fit.penalty)}
+        cv = CV(**options.pop("cv", {}))
+        return cls(
+            penalty=PENALTIES.get(name, Lasso)(**constants),
+            criterion=cv if fit.criterion == "cv" else fit.criterion,
+            adaptive=fit.first_stage is not None,
+            selector="best_subset" if fit.kind == "subset" else "path",
+            **options,
+        )
 
     @property
     def unpenalized(self) -> bool:

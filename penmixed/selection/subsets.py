@@ -54,7 +54,8 @@ class SubsetSearch:
             searched.append(chosen)
             beam, top = self._beam(self._best[len(chosen)][1]), len(self._best) + 1
             wide = min(max(len(chosen), self._affordable()) + _WIDE_SIZES, top)
-            beam.search([subset for subset, _ in self._best], range(wide + 1), WIDTH)
+            width = max(round(WIDTH * min(12 / wide, 1) ** 2), 1)  # its cost grows with the cube
+            beam.search([subset for subset, _ in self._best], range(wide + 1), width)
             for size in range(1, len(self._best)):
                 self._try_best_of(beam, size)
             ending = self._grow(progress, least_sizes)

@@ -17,6 +17,7 @@ class Effects:
             design.linear_predictor(step.columns, step.coef),
             space.theta_of(step),
         )
+        self.fixed = self.population  # without any polygenic part
         self.mode: Mode | None = None
         if likelihood := likelihood_of(design):
             self.mode = Laplace(likelihood, space).mode(self.population, theta)
@@ -32,7 +33,7 @@ class Effects:
             self.polygenic[small] = (
                 slopes / np.where(design.spread > 0, design.spread, np.inf)[small]
             )
-        self._center = design.center
+        self._center, self._step = design.center, step
         self.population = self.population + self.small_effects(design)
         self.fitted = self.population + sum(
             contribution(effects, factor.effect_rows, factor.values)
@@ -46,3 +47,11 @@ class Effects:
         return (
             rows.x.dot(self.polygenic * rows.spread) + (rows.center - self._center) @ self.polygenic
         )
+
+    def all_coefficients(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """The columns and coefficients that predict, polygenic ones included, and a constant."""
+        step, small = self._step, self.polygenic
+        if small is None:
+            return step.columns, step.coef, 0.0
+        coef = small + np.bincount(step.columns, step.coef, len(small))
+        return np.arange(len(coef)), coef, -float(self._center @ small)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from penmixed.covariance.marginal import Covariance, Solution
 from penmixed.covariance.step import VarianceStep
 from penmixed.covariance.theta import Theta
 from penmixed.errors import InputError
@@ -102,16 +101,6 @@ class PointSolver:
                 "to one row per group and drop the random term. Otherwise use fewer random effects."
             )
         return null
-
-    def solve_beta(self, mu: float, covariance: Covariance) -> Solution:
-        """The Gaussian β-step alone, over all columns."""
-        assert isinstance(self.profile, GaussianProfile)
-        self.admit_above(self.scores, mu, room=100)
-        while True:
-            self.profile.beta_step(mu, covariance)
-            solution = covariance.solve(self.working.residual())
-            if not self.admit_violators(mu, solution.solved):
-                return solution
 
     def admit_violators(self, mu: float, solved: np.ndarray) -> bool:
         """Check the columns outside the working set, with one product XᵀH⁻¹r."""

@@ -7,14 +7,16 @@ from penmixed.solver.penalties import Lasso, PenaltyScales
 from penmixed.solver.problem import Problem
 from penmixed.solver.subset_fits import SubsetFitter
 
-_PROBES = 8
+_PROBES, _NEIGHBOURS = 8, 30
 
 
-def shortlist(problem: Problem, chosen: np.ndarray, theta: Theta, count: int) -> np.ndarray:
+def shortlist(
+    problem: Problem, chosen: np.ndarray, theta: Theta, count: int, *, alike: bool = False
+) -> np.ndarray:
     """The unpenalised and `chosen` columns, and those that best follow the residual of their fit.
 
     H⁻¹ damps the slopes of some columns, so they are ranked both as they are, and against their
-    slopes for a few vectors of noise.
+    slopes for a few vectors of noise. With `alike`, each chosen column brings its closest ones.
     """
     fitter = SubsetFitter(problem)
     fitter.fit(chosen, theta, 0.5)
@@ -25,6 +27,9 @@ def shortlist(problem: Problem, chosen: np.ndarray, theta: Theta, count: int) ->
     plain = slopes[:, 0] * np.isfinite(problem.operator.weights)
     rankings = plain, plain / np.maximum(slopes[:, 1:].sum(axis=1), 1e-300)
     leading = [np.argsort(-ranking, kind="stable")[:count] for ranking in rankings]
+    if alike and len(chosen):
+        closeness = np.abs(problem.columns.dot(problem.columns[chosen].T))
+        leading += list(np.argsort(-closeness, axis=0, kind="stable")[:_NEIGHBOURS].T)
     return np.unique(np.concatenate([problem.free_columns, chosen, *leading]))
 
 

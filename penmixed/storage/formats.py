@@ -73,7 +73,11 @@ def _filled(**defaults: Any) -> Callable[[State], State]:
 _SCHEMA_2 = _extended(
     _SCHEMA_1,
     {
-        "Fit": _keys("bridged noise_held n_agq separating", missed="Missed"),
+        "Fit": _keys(
+            "bridged noise_held n_agq separating options candidates",
+            missed="Missed",
+            selected_by="Fit",
+        ),
         "Step": _keys("extras inflation"),
         "Design": _keys("family trials polygenic", series="TimeSeries"),
         "TimeSeries": _keys("continuous codes times label"),
@@ -81,7 +85,7 @@ _SCHEMA_2 = _extended(
         "Relation": _keys("matrix positions"),
         "AR1": _keys("time groups"),
         "CAR1": _keys("time groups"),
-        "Recipe": _keys("event"),
+        "Recipe": _keys("event sources"),
         "PenalizedGLMM": _SCHEMA_1["PenalizedLMM"],
         "PenalizedGLMMResults": _SCHEMA_1["PenalizedLMMResults"],
         "Coding": _keys("source", memory="Memory"),
@@ -102,11 +106,20 @@ def _coding_2(state: State) -> State:
 
 _MIGRATIONS_2 = {
     "Coding": _coding_2,
-    "Fit": _filled(bridged=False, noise_held=False, missed=None, n_agq=1, separating=[]),
+    "Fit": _filled(
+        bridged=False,
+        noise_held=False,
+        missed=None,
+        n_agq=1,
+        separating=[],
+        options={},
+        selected_by=None,
+        candidates=None,
+    ),
     "Step": _filled(extras=np.empty(0), inflation=1.0),
     "Design": _filled(family="gaussian/identity", trials=None, series=None, polygenic=None),
     "RandomFactor": _filled(relation=None),
-    "Recipe": _filled(event=None),
+    "Recipe": _filled(event=None, sources={}),
 }
 
 FORMATS = {1: Format(_SCHEMA_1, {}), 2: Format(_SCHEMA_2, _MIGRATIONS_2)}
