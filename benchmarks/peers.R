@@ -1,15 +1,24 @@
-# Times one peer. Arguments: what to run, a CSV file, then the peer's own arguments.
+# Times one peer. Arguments: what to run, a data file, then the peer's own arguments.
 # Prints "ready" once warm; then, for each line on stdin, runs once and prints seconds and a value.
 arguments <- commandArgs(trailingOnly = TRUE)
 if (arguments[1] == "export") {
   write.csv(getExportedValue("lme4", arguments[3]), arguments[2], row.names = FALSE)
   quit()
 }
-data <- read.csv(arguments[2])
 if (arguments[1] == "glmnet") {
+  values <- readBin(arguments[2], "double", file.size(arguments[2]) / 8)
+  data <- matrix(values, as.integer(sub(".doubles", "", basename(arguments[2]))))
+} else data <- read.csv(arguments[2])
+if (arguments[1] == "sparse") {
   suppressMessages(library(glmnet))
-  x <- as.matrix(data[, -1]) * 1.0
-  y <- data[[1]]
+  part <- function(name, type) readBin(file.path(arguments[3], name), type, 1e8)
+  x <- sparseMatrix(part("rows", "integer"), p = part("starts", "integer"), x = part("values", "double"),
+                    index1 = FALSE)
+  run <- function() length(glmnet(x, data$y, dfmax = 300)$lambda)
+} else if (arguments[1] == "glmnet") {
+  suppressMessages(library(glmnet))
+  x <- data[, -1]
+  y <- data[, 1]
   dfmax <- if (length(arguments) > 2) as.integer(arguments[3]) else ncol(x) + 1
   family <- if (all(y %in% 0:1)) "binomial" else "gaussian"
   run <- function() length(glmnet(x, y, family, dfmax = dfmax)$lambda)

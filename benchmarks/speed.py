@@ -2,6 +2,7 @@
 
 import importlib.util
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -73,6 +74,49 @@ def paths() -> Iterator[Row]:
             scaled = np.asfortranarray((x - x.mean()) / x.std())
             theirs = call(partial(lasso_path, scaled, (y - y.mean()).to_numpy(), eps=0.01))
             yield row(work, "lasso_path", *race([ours, theirs], 11))
+
+
+def long_data() -> Iterator[Row]:
+    for work, formula, size in [
+        ("200 groups, slope", SLOPE, {"n_groups": 200, "group_size": 1000, "q": 2}),
+        ("40,000 groups", "y ~ . + (1 | group)", {"n_groups": 40_000, "group_size": 5}),
+    ]:
+        data = simulate(p=100, **size)
+        ours = call(partial(fit, formula, data))
+
+        def on_two_threads(ours: timing.Timer = ours) -> float:
+            with threadpool_limits(2):
+                return ours()
+
+        if has_r("glmnet"):
+            with r_peer("glmnet", data.drop(columns="group")) as (theirs, _):
+                one, two, peer = race([ours, on_two_threads, theirs], 5)
+            yield row(f"200,000 × 100, {work}", "glmnet", one, peer)
+            yield row("the same on two threads", "one thread", two, one)
+
+
+def subsets() -> Iterator[Row]:
+    for name, formula, repeats in [
+        ("riboflavin", "y ~ . + (1 | group)", 5),
+        ("mice", "bmi ~ . + (1 | cage)", 1),
+    ]:
+        if (data := real_data(f"{name}.csv.gz")) is None:
+            continue
+        default = partial(fit, formula, data)
+        model, timer = default().model, call(default)
+        yield row(
+            f"best_subset(), {name}",
+            "the default fit",
+            *race([call(partial(model.best_subset, progress=False), warm=False), timer], repeats),
+        )
+        if name == "riboflavin":
+            model.inclusion(n_draws=10, n_chains=2, progress=False)
+            for work, method in [
+                ("inclusion()", model.inclusion),
+                ("debias(), all genes", default().debias),
+            ]:
+                slow = call(partial(method, progress=False), warm=False)()
+                yield row(f"{work}, {name}", "the default fit", slow, race([timer], 9)[0])
 
 
 def against_lmer(work: str, data: pd.DataFrame, formula: str) -> Iterator[Row]:
@@ -215,22 +259,18 @@ def threads() -> Iterator[Row]:
     yield row("H3, default BLAS threads", "one thread", *race([h3, on_one_thread], 101))
 
 
-def debiasing() -> Iterator[Row]:
-    default = partial(fit, SLOPE, simulate("H1"))
-    timers = [call(partial(default().debias, progress=False)), call(default)]
-    yield row("debias all of H1", "the default fit", *race(timers, 5))
-
-
 def main() -> None:
+    warnings.simplefilter("ignore", pm.PenmixedWarning)
     parts = (
         paths,
+        long_data,
+        subsets,
         unpenalized,
         generalized,
         covariances,
         scaling,
         memory,
         startup,
-        debiasing,
         threads,
     )
     wanted = options(__doc__, [part.__name__ for part in parts]).only

@@ -65,7 +65,11 @@ def has_r(package: str) -> bool:
 def r_peer(peer: str, data: pd.DataFrame, *arguments: str) -> Iterator[tuple[Timer, list[float]]]:
     """A timer that R runs on its own clock, and the list of the values that the runs return."""
     with tempfile.TemporaryDirectory() as folder:
-        data.to_csv(file := Path(folder, "data.csv"), index=False)
+        if peer == "glmnet":  # text would take longer than the fits
+            file = Path(folder, f"{len(data)}.doubles")
+            data.to_numpy(float).T.tofile(file)
+        else:
+            data.to_csv(file := Path(folder, "data.csv"), index=False)
         command = ["Rscript", str(PEERS), peer, str(file), *arguments]
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         with subprocess.Popen(command, text=True, env=os.environ | ONE_THREAD, **pipes) as r:

@@ -3,6 +3,7 @@
 from penmixed import datasets, storage
 from penmixed.errors import ConvergenceWarning, InputError, PenmixedWarning
 from penmixed.formula.correlation import AR1, CAR1
+from penmixed.formula.plink import Plink
 from penmixed.models.glmm import PenalizedGLMM, glmm
 from penmixed.models.kinship import kinship
 from penmixed.models.lmm import PenalizedLMM, lmm
@@ -36,6 +37,7 @@ __all__ = [
     "PenalizedLMM",
     "PenalizedLMMResults",
     "PenmixedWarning",
+    "Plink",
     "Screening",
     "StabilitySelection",
     "Summary",

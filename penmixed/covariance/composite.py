@@ -5,7 +5,7 @@ narrower U. U holds all other terms: roots of known matrices, and factors that d
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -178,8 +178,10 @@ def _polygenic_matrix(design: Design) -> np.ndarray:
     return outer_mean(design.x.T, design.polygenic)
 
 
-def outer_mean(columns: np.ndarray, which: np.ndarray) -> np.ndarray:
+def outer_mean(columns: Any, which: np.ndarray) -> np.ndarray:
     """The mean of xxᵀ over these rows of `columns`, with no copy of them all."""
+    if not isinstance(columns, np.ndarray):
+        return columns.outer_mean(which)
     n = columns.shape[1]
     total, width = np.zeros((n, n)), max(8_000_000 // n, 1)
     for first in range(0, len(which), width):

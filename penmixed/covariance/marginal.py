@@ -43,6 +43,8 @@ class Covariance:
         self.logdet = -space.logdet_weights * (weights is None) + kernels.factorize(
             cell, slots, columns, rows, n_sparse, self._scaled, self.weights, self._factor
         )
+        if space.ghosts is not None:
+            self.logdet += float(space.ghosts[1] @ np.log1p(space.ghosts[0] * theta.values[0]))
         if self._n_dense:
             tail, failed = lapack.dpotrf(self._tail(self._factor), lower=1, overwrite_a=1)
             self.logdet += math.nan if failed else 2 * float(np.log(tail.diagonal()).sum())
@@ -108,11 +110,13 @@ class Covariance:
         kernels.traces(
             cell, slots, z, self._scaled, weights, dual_root, entries, inverse, sums, out
         )
+        if (ghosts := self.space.ghosts) is not None:
+            out += ghosts[1] @ (ghosts[0] / (1 + ghosts[0] * self.theta.values[0]))
         return out
 
     def residual_df(self, traces: np.ndarray) -> float:
         """tr H⁻¹W⁻¹."""
-        return len(self.weights) - float(traces.dot(self.theta.values * self.space.absorbing))
+        return self.space.n_rows - float(traces.dot(self.theta.values * self.space.absorbing))
 
     def directions(self, solution: Solution) -> np.ndarray:
         """The columns vₖ = (∂H/∂θₖ)H⁻¹r of V."""

@@ -30,6 +30,9 @@ class CovarianceSpace:
     """Works on conditioned columns of Z in elimination order; `to_data` maps effects back."""
 
     noise_held = False
+    # For one scalar effect: values of zᵀWz, and the numbers of such groups that have no rows.
+    ghosts: tuple[np.ndarray, np.ndarray] | None = None
+    _rank: int | None = None
     is_plain = True  # nothing but weights and ordinary random terms
     block_cells = 16_000  # columns are passed over in blocks of this size, which stay in the cache
     lags: Lags | None = None  # with them, the last parameter is the residuals' autocorrelation
@@ -47,7 +50,7 @@ class CovarianceSpace:
         groupings = [Grouping(f.name, f.codes, f.n_levels, len(f.names)) for f in factors]
         self.order, n_chain = elimination_order(groupings)
         self.layout = make_layout([groupings[k] for k in self.order], n_chain, len(weights))
-        self.weights = weights
+        self.weights, self.n_rows = weights, len(weights)
         self.logdet_weights = float(np.log(weights).sum())
         self.n_effects = len(self.layout.columns)
 
@@ -105,6 +108,21 @@ class CovarianceSpace:
 
     def covariance(self, theta: Theta) -> Covariance:
         return SerialCovariance(self, theta) if self.lags else Covariance(self, theta)
+
+    def standing_in(
+        self, z: np.ndarray, cell: np.ndarray, ghosts: tuple[np.ndarray, np.ndarray] | None
+    ) -> Self:
+        """The same parameters, on other rows with the same likelihood."""
+        other = copy.copy(self)
+        other.ridges, other.z, other.weights = self.ridges, z, np.ones(len(z))
+        other.layout, other._rank = (
+            self.layout._replace(cell=cell.view(np.uint64)),
+            self.rank_bound(),
+        )
+        if ghosts is not None:
+            other.layout = make_layout([Grouping("", cell, int(cell.max()) + 1, 1)], 1, len(z))
+            other.n_effects, other.ghosts = len(other.layout.columns), ghosts
+        return other
 
     def whitened(self, whitening: Whitening) -> Self:
         """The space of TH Tᵀ, whose residuals are independent."""
@@ -206,6 +224,8 @@ class CovarianceSpace:
 
     def rank_bound(self) -> int:
         """An upper bound on the rank of Z."""
+        if self._rank is not None:
+            return self._rank
         total = 0
         for first, _, column, width in self.layout.blocks:
             levels = (self.layout.effects[self.layout.cell, column] - first) // width

@@ -2,13 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from penmixed.errors import InputError
 from penmixed.runtime.jit import kernel
+from penmixed.runtime.parallel import in_threads, spans
 
 INTERCEPT = "Intercept"
+MAX_LOADED_CELLS = 200_000_000
 GAUSSIAN = "gaussian/identity"
 
 
@@ -80,7 +83,7 @@ class Design:
     y: np.ndarray
     offset: np.ndarray
     weights: np.ndarray
-    x: np.ndarray  # Fortran order
+    x: Any  # an array in Fortran order, or a `StoredMatrix`
     center: np.ndarray
     spread: np.ndarray  # zero for a constant column
     names: list[str]
@@ -101,21 +104,49 @@ class Design:
     def is_penalized(self) -> np.ndarray:
         return (self.penalty_factor > 0) & np.isfinite(self.penalty_factor)
 
+    @property
+    def is_stored(self) -> bool:
+        return not isinstance(self.x, np.ndarray)
+
+    def in_memory(self, purpose: str) -> "Design":
+        """For methods that pass over the columns thousands of times."""
+        if not self.is_stored:
+            return self
+        if self.x.size > MAX_LOADED_CELLS:
+            raise InputError(
+                f"{purpose} needs the candidates in memory, and their {self.x.size:,} cells are "
+                f"over its limit of {MAX_LOADED_CELLS:,}. Give it one region at a time."
+            )
+        return replace(self, x=self.x.T[:].T)
+
     def columns(self, which: np.ndarray) -> np.ndarray:
         """Fixed columns in the data's units."""
-        return self.x[:, which] * self.spread[which] + self.center[which]
+        return self.x.T[which].T * self.spread[which] + self.center[which]
 
     def linear_predictor(self, columns: np.ndarray, coef: np.ndarray) -> np.ndarray:
         """Offset plus fixed effects, for coefficients in the data's units."""
         total = self.offset + self.center[columns] @ coef
+        if self.is_stored:
+            return total + (coef * self.spread[columns]) @ self.x.T[columns]
         add_columns(self.x.T, columns, coef * self.spread[columns], total)
         return total
 
-    def take(self, rows: np.ndarray) -> "Design":
-        """The design of some rows, standardised afresh."""
-        x = np.take(self.x.T, rows, axis=1)
-        center, spread = np.empty(len(x)), np.empty(len(x))
-        standardize_columns(x, center, spread)
+    def take(self, rows: np.ndarray, *, rescale: bool = True) -> "Design":
+        """The design of some rows, by default standardised afresh."""
+        x = np.take(
+            self.x.T[np.arange(self.x.T.n_head)] if self.is_stored else self.x.T, rows, axis=1
+        )
+        center, spread = self.center.copy(), self.spread.copy()
+        if rescale:
+            shift, factor = standardize(x)
+            center[: len(x)] += spread[: len(x)] * shift
+            spread[: len(x)] *= factor
+        if self.is_stored:
+            x = self.x.T.taken(x, rows, rescale)
+            center[x.n_head :], spread[x.n_head :] = (
+                x.moments.center[x.numbers],
+                x.moments.spread[x.numbers],
+            )
         return replace(
             self,
             y=self.y[rows],
@@ -124,8 +155,8 @@ class Design:
             trials=None if self.trials is None else self.trials[rows],
             series=self.series and self.series.take(rows),
             x=x.T,
-            center=self.center + self.spread * center,
-            spread=self.spread * spread,
+            center=center,
+            spread=spread,
             factors=[factor.take(rows) for factor in self.factors],
         )
 
@@ -136,8 +167,16 @@ class Design:
         return replace(self, penalty_factor=penalty_factor)
 
 
+def standardize(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In place. Returns the centres and the spreads."""
+    center, spread = np.empty(len(columns)), np.empty(len(columns))
+    blocks = spans(len(columns), 2_000_000 // columns.shape[1])
+    list(in_threads(lambda s: _standardize_columns(columns[s], center[s], spread[s]), blocks))
+    return center, spread
+
+
 @kernel
-def standardize_columns(columns: np.ndarray, center: np.ndarray, spread: np.ndarray) -> None:
+def _standardize_columns(columns: np.ndarray, center: np.ndarray, spread: np.ndarray) -> None:
     """Centre and scale each row of `columns` in place; a non-finite value gives a NaN centre."""
     n = columns.shape[1]
     for j in range(len(columns)):

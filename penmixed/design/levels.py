@@ -23,9 +23,12 @@ class Strata:
     def __init__(self, design: Design, factor: RandomFactor) -> None:
         self._design, self.factor = design, factor
         self._numbers: np.ndarray | None = None
-        self._order = factor.codes.argsort(kind="stable")
         self._sizes = np.bincount(factor.codes)
         self._starts = np.cumsum(self._sizes) - self._sizes
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        return self.factor.codes.argsort(kind="stable")
 
     def narrowed(self, kept: np.ndarray) -> "Strata":
         """For columns that are known by their position in `kept`."""
@@ -78,7 +81,17 @@ class Strata:
 
 def constant_within(design: Design, columns: np.ndarray) -> np.ndarray:
     """For each column, the coarsest factor within whose groups it is constant, or -1."""
-    found = np.full(len(columns), -1)
-    for k, factor in sorted(enumerate(design.factors), key=lambda item: -item[1].n_levels):
-        found[Strata(design, factor).shares(columns)[0] > _WHOLLY] = k
+    found, own = np.full(len(columns), -1), np.ones(len(columns), dtype=bool)
+    if design.is_stored:
+        own = columns < design.x.T.n_head
+        found[~own] = design.x.T.levels[columns[~own] - design.x.T.n_head]
+    for k in finest_first(design):
+        shares = Strata(design, design.factors[k]).shares(columns[own])[0]
+        found[np.flatnonzero(own)[shares > _WHOLLY]] = k
     return found
+
+
+def finest_first(design: Design) -> list[int]:
+    """The factors that have several rows per level."""
+    grouping = [k for k, factor in enumerate(design.factors) if factor.n_levels < design.n_rows]
+    return sorted(grouping, key=lambda k: -design.factors[k].n_levels)

@@ -1,5 +1,8 @@
 """The coordinates that a design is solved in, and the way back to the data's units."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
@@ -83,7 +86,7 @@ class Scaling:
             self.free_map[0] -= design.center[free[1:]] @ self.free_map[1:] * self._one[0]
         return design.x.T
 
-    def columns_for(self, penalized: np.ndarray) -> np.ndarray:
+    def columns_for(self, penalized: np.ndarray) -> Any:
         """All columns, one per row, scaled and as far as possible centred."""
         design = self.design
         if self._is_centered or not penalized.any():
@@ -94,6 +97,8 @@ class Scaling:
                 f"The mean of {listing(names)} is over {_MAX_UNCENTERED_MEAN:,} times its "
                 "spread, which needs an unpenalised intercept. Add one, or centre the column."
             )
+        if design.is_stored:
+            return replace(design.x.T, shifts=design.center / self.units)
         return self._uncentered(slice(None))
 
     def absorbed_means(self, position: int) -> np.ndarray | None:

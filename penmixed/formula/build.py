@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from penmixed.design.data import GAUSSIAN, INTERCEPT, Design, RandomFactor, standardize_columns
+from penmixed.design.data import GAUSSIAN, INTERCEPT, Design, RandomFactor, standardize
 from penmixed.errors import InputError, listing, require_choice, suggestion, warn
 from penmixed.formula import slips
+from penmixed.formula.candidates import id_column, with_candidates
 from penmixed.formula.code import Code
 from penmixed.formula.columns import Block, FullRankCoder
 from penmixed.formula.correlation import Correlation, is_date, read_series
@@ -34,6 +35,8 @@ class Reading(NamedTuple):
     family: str = GAUSSIAN
     correlation: Correlation | None = None
     relmat: Mapping[str, Any] | None = None
+    candidates: Any = None
+    exog_ones: tuple[int | None] | None = None  # if they are `exog`: where it has a column of ones
 
 
 def build_design(
@@ -52,10 +55,11 @@ def build_design(
     table.require(series := correlation._columns if correlation else [], "`correlation`")
     # A time that is a number can be a predictor too.
     reserved = series[bool(series) and not is_date(table, series[0]) :]
-    formula = expand(text, tree, table, weights_column + reserved)
+    table.require(ids := id_column(options.candidates), "`candidates`")
+    formula = expand(text, tree, table, weights_column + reserved + ids)
     mask = RowMask(table.n_rows, missing)
     builder = _Builder(text, formula, table, mask, namespace, options)
-    for name in series:
+    for name in series + ids:
         mask.flag(name, np.flatnonzero(table.labels(name).isna()))
     all_weights = read_weights(weights, table)
     mask.flag(str(*weights_column), np.flatnonzero(np.isnan(all_weights)))
@@ -64,8 +68,18 @@ def build_design(
     while (built := builder.attempt(all_weights[mask.rows])) is None:
         pass
     mask.warn_if_most_are_gone()
-    builder.review(built[1])
-    return built
+    design, recipe = built
+    builder.review(recipe)
+    if options.candidates is not None:
+        skipped, prefix = (
+            (options.exog_ones[0], ("x", 1)) if options.exog_ones else (None, ("c", 0))
+        )
+        labels = recipe.term_labels[: design.term_of_column.max(initial=-1) + 1]
+        design, recipe.candidates = with_candidates(
+            design, options.candidates, table, mask.rows, skipped, prefix
+        )
+        recipe.term_labels = labels + design.names[recipe.candidates.start :]
+    return design, recipe
 
 
 class _Builder:
@@ -123,7 +137,6 @@ class _Builder:
             return None
         names, term_labels, term_of_column, blocks = self._lay_out_fixed()
         x = np.empty((len(names), len(rows)))
-        center, spread = np.empty(len(names)), np.empty(len(names))
         is_plain = np.ones(len(names), dtype=bool)
         for block in blocks:
             span = slice(block.start, block.start + block.width)
@@ -131,7 +144,7 @@ class _Builder:
         edges = np.flatnonzero(np.diff(is_plain, prepend=False, append=False)).reshape(-1, 2)
         for start, stop in edges.tolist():
             table.copy_plain(names[start:stop], rows, x[start:stop])
-        standardize_columns(x, center, spread)
+        center, spread = standardize(x)
         if np.isnan(center).any():
             self._explain_non_finite(names, np.isnan(center), is_plain)
             return None

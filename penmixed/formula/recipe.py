@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from penmixed.design.data import Design
 from penmixed.errors import InputError, listing
+from penmixed.formula.candidates import CandidateRecipe, candidate_sums, id_column
 from penmixed.formula.columns import Block
 from penmixed.formula.labels import match_groups
 from penmixed.formula.table import Table, not_numeric
@@ -58,6 +60,7 @@ class Recipe:
     array_names: dict[str, list[str]] | None = None  # for a model made from arrays
     event: str | None = None  # of a binary response
     sources: dict[str, np.ndarray] = field(default_factory=dict)  # numbers inside expressions
+    candidates: CandidateRecipe | None = None
 
 
 class NewRows(NamedTuple):
@@ -69,7 +72,7 @@ class NewRows(NamedTuple):
 def code_new_rows(
     recipe: Recipe,
     table: Table,
-    names: list[str],
+    design: Design,
     columns: np.ndarray,
     coef: np.ndarray,
     *,
@@ -79,8 +82,10 @@ def code_new_rows(
 
     `coef` has a row for each set of coefficients, and so has the `fixed` part that comes back.
     """
-    dense = np.zeros((len(coef), len(names)))
-    dense[:, columns] = coef
+    names = design.names[: recipe.candidates.start] if recipe.candidates else design.names
+    dense, own = np.zeros((len(coef), len(names))), columns < len(names)
+    dense[:, columns[own]] = coef[:, own]
+    ids = id_column(table.candidates)
     is_plain = np.count_nonzero(dense, axis=0) > 0
     blocks = [b for b in recipe.blocks if is_plain[b.start : b.start + b.width].any()]
     for block in blocks:
@@ -96,17 +101,25 @@ def code_new_rows(
             "the population with random=False."
         )
     coded = [column for k in numbers for column in recipe.codings[k].columns]
-    table.require(list(dict.fromkeys(plain + coded + grouping)), "The prediction")
+    table.require(list(dict.fromkeys(plain + coded + grouping + ids)), "The prediction")
 
     total = _plain_sum(table, plain, dense[:, is_plain])
     complete = ~np.isnan(total).any(axis=0)
-    for column in {*grouping, *(name for k in numbers for name in recipe.codings[k].required)}:
+    for column in {
+        *grouping,
+        *ids,
+        *(name for k in numbers for name in recipe.codings[k].required),
+    }:
         complete &= table.labels(column).notna().to_numpy()
     rows = np.flatnonzero(complete)
     if not len(rows):
         return NewRows(rows, total[:, rows], [])
     values = {k: recipe.codings[k].apply(table, rows, recipe.captured) for k in numbers}
     fixed = total[:, rows]
+    if recipe.candidates and not own.all():
+        fixed += candidate_sums(
+            recipe.candidates, design, table, rows, columns[~own], coef[:, ~own]
+        )
     for k in numbers:
         require_finite(recipe.codings[k].label, values[k])
         fixed[:, recipe.codings[k].missing(values[k])] = np.nan

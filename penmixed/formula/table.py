@@ -12,6 +12,7 @@ from pandas.api.types import infer_dtype
 
 from penmixed.errors import InputError, listing, suggestion
 from penmixed.formula.containers import as_frame, from_dictionary
+from penmixed.runtime.parallel import in_threads, spans
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
@@ -45,7 +46,8 @@ def classify(values: pd.Series) -> Column:
 class Table:
     """Columns are known by `str(name)`, and rows by position."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, candidates: Any = None) -> None:
+        self.candidates = candidates  # a matrix that goes with the rows
         self._frame = frame = as_frame(data)
         if frame.columns.nlevels > 1:
             raise InputError("The data's columns have several levels. Flatten them to one.")
@@ -122,11 +124,20 @@ class Table:
                 with suppress(TypeError, ValueError):  # a nullable column with missing values
                     out[:] = block.to_numpy().T
                     return
-        for k, name in enumerate(names):
-            values = self._array(name)
-            if not isinstance(values, np.ndarray):
-                values = values.to_numpy(dtype=float, na_value=np.nan)
-            out[k] = values[rows] if subset else values
+
+        def copy(span: slice) -> None:
+            for k in range(span.start, span.stop):
+                values = self._array(names[k])
+                if not isinstance(values, np.ndarray):
+                    values = values.to_numpy(dtype=float, na_value=np.nan)
+                out[k] = values[rows] if subset else values
+
+        list(
+            in_threads(
+                copy,
+                spans(len(names), 2_000_000 // self.n_rows if self.n_rows > 20_000 else len(names)),
+            )
+        )
 
 
 def least_numeric(values: pd.Series) -> Any:

@@ -57,6 +57,7 @@ def table(
         ) <= room or fit.kind == "unpenalized":
             coef, se, df = _unpenalized(design, space, in_model)[:, columns]
         else:
+            design = design.in_memory("debias()")
             start = _fitted(design, space, starting_columns(design, space, fit))
             tasks = np.array_split(columns, max(math.ceil(len(columns) / _COLUMNS_PER_TASK), 1))
             outcomes = options.workers.run(

@@ -37,6 +37,7 @@ def posterior(
 ) -> Posterior:
     if not design.is_penalized.any():
         raise InputError("The model has no penalised column to select. Use fit(lam=0).")
+    design = design.in_memory("inclusion()")
     with single_blas_thread():
         first = first_duplicates(design)
         fit = fit_design(design, Settings(criterion="ebic", selector="best_subset"), space)

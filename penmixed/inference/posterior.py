@@ -59,7 +59,7 @@ class Density:
     """The posterior at one θ of the grid."""
 
     def __init__(self, problem: Problem, prior: Prior, theta: Theta) -> None:
-        df = len(problem.response) - len(problem.free)
+        df = problem.space.n_rows - len(problem.free)
         self._prior, self.df = prior, round(POWER * df)
         covariance = problem.space.covariance(theta)
         self.whitened = whitened = Whitened(problem, covariance, problem.response)

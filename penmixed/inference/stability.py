@@ -44,7 +44,10 @@ def _first_to_enter(
         fit = fit_design(design, settings)
         step = next(s for s in fit.steps[fit.chosen :: -1] if s.n_selected <= limit)
         return step.columns[design.is_penalized[step.columns]], step.converged
-    prepared = Prepared(design, settings.penalty)
+    return Prepared(design, settings.penalty).screened(partial(_along_the_path, settings, limit))
+
+
+def _along_the_path(settings: Settings, limit: int, prepared: Prepared) -> tuple[np.ndarray, bool]:
     tracer, entered = PathTracer(prepared.problem), np.empty(0, dtype=np.int64)
     converged = tracer.null.converged
     for point, _ in islice(tracer.walk(settings.n_steps), 2 * settings.n_steps):

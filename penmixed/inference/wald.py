@@ -53,7 +53,7 @@ def between_within_df(design: Design, columns: np.ndarray) -> np.ndarray:
     A column that varies mostly between a factor's levels, or has a random slope on it, has only
     as many replicates as there are levels.
     """
-    x = design.x[:, columns]
+    x = design.x.T[columns].T
     df = np.full(len(columns), float(design.n_rows - len(columns)))
     for factor in design.factors:
         sizes = np.bincount(factor.codes)

@@ -76,6 +76,7 @@ def glmm(
     correlation: AR1 | CAR1 | None = None,
     relmat: Mapping[str, Any] | None = None,
     polygenic: bool = False,
+    candidates: Any = None,
 ) -> PenalizedGLMM:
     """A penalised generalised linear mixed model from an lme4-style formula.
 
@@ -96,7 +97,7 @@ def glmm(
     weights : str or array, optional
         The numbers of trials behind proportions. Otherwise each row's log-likelihood is
         multiplied by its weight, as in glmer.
-    unpenalized, penalize, penalty_factor, standardize, missing
+    unpenalized, penalize, penalty_factor, standardize, missing, candidates
         As in `lmm`.
     correlation, relmat, polygenic
         Not offered for these families.
@@ -117,6 +118,7 @@ def glmm(
         correlation,
         relmat,
         polygenic,
+        candidates,
     )
     return PenalizedGLMM._of(
         specify(formula, data, options._replace(family=family_name(family, link)))

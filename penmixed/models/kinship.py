@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from penmixed.design.columns import StoredColumns, moments_of
 from penmixed.errors import InputError
-from penmixed.formula.containers import as_frame, as_matrix, has_names
+from penmixed.formula.candidates import as_store
 from penmixed.formula.relations import MAX_RELATED_LEVELS
 
 
@@ -17,8 +18,9 @@ def kinship(markers: Any) -> pd.DataFrame:
 
     Parameters
     ----------
-    markers : DataFrame or array
-        A row for each individual, labelled by the index, and a column for each marker.
+    markers : matrix or Plink
+        Anything that `lmm` takes as `candidates`, with a row for each individual. The labels are a
+        DataFrame's index, the sample IDs of PLINK files, or else positions.
 
     Examples
     --------
@@ -26,12 +28,13 @@ def kinship(markers: Any) -> pd.DataFrame:
     >>> pm.kinship(markers).shape
     (150, 150)
     """
-    frame = as_frame(markers) if has_names(markers) else pd.DataFrame(as_matrix(markers))
-    n = len(frame)
-    if n > MAX_RELATED_LEVELS:
+    store = as_store(markers)
+    if (n := store.shape[0]) > MAX_RELATED_LEVELS:
         raise InputError(f"The markers have {n:,} rows, and the limit is {MAX_RELATED_LEVELS:,}.")
-    x = frame.to_numpy(dtype=float, na_value=np.nan)
-    x = np.nan_to_num(x - np.nanmean(x, axis=0))
-    x = x[:, x.any(axis=0)]
-    x /= x.std(axis=0, ddof=1)
-    return pd.DataFrame(x @ x.T / x.shape[1], frame.index, frame.index)
+    labels = markers.index if isinstance(markers, pd.DataFrame) else getattr(store, "ids", None)
+    rows, numbers = np.arange(n), np.arange(store.shape[1])
+    moments = moments_of(store, rows, [])
+    if np.isnan(moments.center).any() or not moments.spread.any():
+        raise InputError("The markers must be finite, and some of them must vary.")
+    columns = StoredColumns(np.empty((0, n)), store, rows, numbers, moments, numbers)
+    return pd.DataFrame(columns.outer_mean(np.flatnonzero(moments.spread)), labels, labels)

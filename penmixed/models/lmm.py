@@ -22,7 +22,8 @@ class PenalizedLMM(Model[PenalizedLMMResults]):
         The response.
     exog : array or DataFrame, n × p
         The fixed columns. No intercept is added; a column of ones is named `Intercept`, and
-        other unnamed columns x1, x2, ... by position.
+        other unnamed columns x1, x2, ... by position. It can be anything that `lmm` takes as
+        `candidates`, and is then, if large, read as those are.
     groups : array of n, or None
         Group labels. None gives the ordinary lasso.
     exog_re : array or DataFrame, n × q, optional
@@ -87,6 +88,7 @@ class PenalizedLMM(Model[PenalizedLMMResults]):
         correlation: AR1 | CAR1 | None = None,
         relmat: Mapping[str, Any] | None = None,
         polygenic: bool = False,
+        candidates: Any = None,
     ) -> Self:
         """The same as `lmm`."""
         options = ModelOptions(
@@ -99,6 +101,7 @@ class PenalizedLMM(Model[PenalizedLMMResults]):
             correlation,
             relmat,
             polygenic,
+            candidates,
         )
         return cls._of(specify(formula, data, options))
 
@@ -165,6 +168,7 @@ def lmm(
     correlation: AR1 | CAR1 | None = None,
     relmat: Mapping[str, Any] | None = None,
     polygenic: bool = False,
+    candidates: Any = None,
 ) -> PenalizedLMM:
     """A penalised linear mixed model from an lme4-style formula.
 
@@ -196,6 +200,10 @@ def lmm(
     polygenic : bool
         Give every penalised column a small random coefficient too, with a common variance on the
         standardised scale.
+    candidates : matrix or Plink, optional
+        Further penalised columns, with a row for each row of `data`: an array or memory map of any
+        real type, a sparse matrix, a DataFrame, a Dask array, or PLINK files. They are read in
+        blocks and not copied. Unnamed ones are c0, c1, ...
 
     Examples
     --------
@@ -213,5 +221,6 @@ def lmm(
         correlation,
         relmat,
         polygenic,
+        candidates,
     )
     return PenalizedLMM._of(specify(formula, data, options))

@@ -10,6 +10,7 @@ import pandas as pd
 from penmixed.design.data import Design
 from penmixed.errors import require_between, require_count
 from penmixed.formula.arrays import as_formula_and_table
+from penmixed.formula.candidates import as_store, column_of_ones, stays_stored
 from penmixed.inference.halves import random_halves
 from penmixed.inference.multisplit import multisplit
 from penmixed.inference.stability import default_limit, selection_frequencies
@@ -31,6 +32,11 @@ class Model(Generic[R]):
     _spec: Specification
 
     def _from_arrays(self, arrays: tuple[Any, Any, Any, Any], options: ModelOptions) -> None:
+        if stays_stored(exog := arrays[1]):
+            store = as_store(exog)
+            ones = column_of_ones(store)
+            arrays = arrays[0], np.ones((store.shape[0], int(ones is not None))), *arrays[2:]
+            options = options._replace(candidates=store, exog_ones=(ones,))
         formula, table, names = as_formula_and_table(*arrays)
         spec = specify(formula, table, options)
         self._spec = replace(spec, recipe=replace(spec.recipe, array_names=names))

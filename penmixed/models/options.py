@@ -27,6 +27,8 @@ class ModelOptions(NamedTuple):
     correlation: Any = None
     relmat: Mapping[str, Any] | None = None
     polygenic: bool = False
+    candidates: Any = None
+    exog_ones: tuple[int | None] | None = None
     family: str = GAUSSIAN
 
 

@@ -144,5 +144,8 @@ def _fixed_effects(fit: FitRecord) -> Section:
         cells.insert(place, numbers(values["ratio"].tolist()))
         header.insert(place, fit.ratio)
         alignment = alignment[:place] + "r" + alignment[place:]
+    if "allele" in values:
+        cells.insert(1, values["allele"].tolist())
+        header, alignment = [header[0], "Counted allele", *header[1:]], "l" + alignment
     rows = [list(row) for row in zip(*cells, strict=True)]
     return Section(heading, values, header, rows, alignment)

@@ -234,15 +234,21 @@ class Results:
         return records.fit_record(self._spec, self._fit, self._position, tests)
 
     def _linear(
-        self, newdata: Any, random: bool, new_groups: str, groups: Any, exog_re: Any
+        self,
+        newdata: Any,
+        random: bool,
+        new_groups: str,
+        groups: Any,
+        exog_re: Any,
+        candidates: Any,
     ) -> pd.Series:
         require_choice("new_groups", new_groups, ["population", "raise"])
-        table = new_table(self._recipe, newdata, groups, exog_re, random=random)
+        table = new_table(self._recipe, newdata, groups, exog_re, candidates, random=random)
         if table is None:
             return self._by_row(self._effects.fitted if random else self._effects.population)
-        by_factor, names = self._effects.by_factor if random else None, self._design.names
+        by_factor = self._effects.by_factor if random else None
         coefficients = self._effects.all_coefficients()
-        return predict_rows(table, self._recipe, names, coefficients, by_factor, new_groups)
+        return predict_rows(table, self._recipe, self._design, coefficients, by_factor, new_groups)
 
     def simulate(self, n: int = 1, *, seed: Any = None, random: str = "new") -> pd.DataFrame:
         """New responses for the rows of the fit, a column for each of `n` simulations.

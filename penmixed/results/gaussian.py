@@ -48,6 +48,7 @@ class PenalizedLMMResults(Results):
         new_groups: str = "population",
         groups: Any = None,
         exog_re: Any = None,
+        candidates: Any = None,
     ) -> pd.Series:
         """Predict the response, on `newdata`'s index. A row with a missing value gives NaN.
 
@@ -62,8 +63,10 @@ class PenalizedLMMResults(Results):
             A level that the fit has not seen gets no random effect, or is an error.
         groups, exog_re : array, optional
             For a model made from arrays, where `newdata` takes the place of `exog`.
+        candidates : matrix, optional
+            Those of the new rows, matched by name where both have names, and else by position.
         """
-        return self._linear(newdata, random, new_groups, groups, exog_re)
+        return self._linear(newdata, random, new_groups, groups, exog_re, candidates)
 
     @cached_property
     def _intervals(self) -> Intervals:
@@ -79,6 +82,7 @@ class PenalizedLMMResults(Results):
         seed: int = 0,
         groups: Any = None,
         exog_re: Any = None,
+        candidates: Any = None,
         n_jobs: int | None = None,
         progress: bool = True,
     ) -> pd.DataFrame:
@@ -89,7 +93,7 @@ class PenalizedLMMResults(Results):
 
         Parameters
         ----------
-        newdata, groups, exog_re
+        newdata, groups, exog_re, candidates
             As in `predict`.
         level : float
             The share of observations to cover.
@@ -103,10 +107,10 @@ class PenalizedLMMResults(Results):
             Show a bar if the work takes long.
         """
         require_between("level", level, 0, 1)
-        table = new_table(self._recipe, newdata, groups, exog_re, random=True)
+        table = new_table(self._recipe, newdata, groups, exog_re, candidates, random=True)
         if table is None:
             raise InputError("predict_interval needs `newdata`.")
-        mean = self.predict(newdata, groups=groups, exog_re=exog_re)
+        mean = self.predict(newdata, groups=groups, exog_re=exog_re, candidates=candidates)
         cv, workers = CV(folds, seed=seed), Workers(n_jobs, progress)
         return self._intervals.around(mean, table, read_weights(weights, table), level, cv, workers)
 

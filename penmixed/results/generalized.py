@@ -113,6 +113,7 @@ class PenalizedGLMMResults(Results):
         new_groups: str = "population",
         groups: Any = None,
         exog_re: Any = None,
+        candidates: Any = None,
     ) -> pd.Series:
         """Predict, on `newdata`'s index. A new group gets a random effect of zero, as in lme4.
 
@@ -121,11 +122,11 @@ class PenalizedGLMMResults(Results):
         which : str
             "mean" or "linear".
             A probability or an expected count, or its value on the scale of the link.
-        newdata, random, new_groups, groups, exog_re
+        newdata, random, new_groups, groups, exog_re, candidates
             As in `PenalizedLMMResults.predict`.
         """
         require_choice("which", which, ["mean", "linear"])
-        linear = self._linear(newdata, random, new_groups, groups, exog_re)
+        linear = self._linear(newdata, random, new_groups, groups, exog_re, candidates)
         if which == "linear":
             return linear
         return pd.Series(self._mean(linear.to_numpy()), linear.index, name=linear.name)

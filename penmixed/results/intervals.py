@@ -31,9 +31,7 @@ class Intervals:
         self._errors: dict[tuple[int, int, int], np.ndarray] = {}
 
     def _coded(self, table: Table, columns: np.ndarray, coef: np.ndarray) -> NewRows:
-        return code_new_rows(
-            self._spec.recipe, table, self._design.names, columns, coef, random=True
-        )
+        return code_new_rows(self._spec.recipe, table, self._design, columns, coef, random=True)
 
     def around(
         self,

@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from penmixed.design.data import contribution
+from penmixed.design.data import Design, contribution
 from penmixed.errors import InputError, listing
 from penmixed.formula.arrays import as_new_table
+from penmixed.formula.candidates import as_store
 from penmixed.formula.recipe import Recipe, code_new_rows
 from penmixed.formula.table import Table
 
 
 def new_table(
-    recipe: Recipe, newdata: Any, groups: Any, exog_re: Any, *, random: bool
+    recipe: Recipe, newdata: Any, groups: Any, exog_re: Any, candidates: Any, *, random: bool
 ) -> Table | None:
     """The arguments of `predict` as one table; None stands for the rows of the fit."""
     array_names = recipe.array_names
@@ -22,26 +23,38 @@ def new_table(
             "`groups` and `exog_re` go with `newdata`, for a model made from arrays. For a "
             "formula, put the grouping column into `newdata`."
         )
+    if candidates is not None and (newdata is None or recipe.candidates is None or array_names):
+        raise InputError(
+            "`candidates` goes with `newdata`, for a formula that was given candidates."
+        )
     if newdata is None:
         return None
     if array_names:
+        if recipe.candidates:
+            candidates = as_store(newdata)
+            newdata = (
+                newdata.iloc[:, :0]
+                if isinstance(newdata, pd.DataFrame)
+                else np.empty((candidates.shape[0], 0))
+            )
+            array_names = array_names | {"exog": []}
         newdata = as_new_table(array_names, newdata, groups, exog_re)
         if random and not set(array_names["groups"]) <= set(newdata.columns):
             raise InputError("Pass `groups` too, or predict for the population: random=False.")
-    return Table(newdata)
+    return Table(newdata, candidates)
 
 
 def predict_rows(
     table: Table,
     recipe: Recipe,
-    names: list[str],
+    design: Design,
     coefficients: tuple[np.ndarray, np.ndarray, float],
     by_factor: list[np.ndarray] | None,
     new_groups: str,
 ) -> pd.Series:
     """With `by_factor` None, the population prediction."""
     columns, coef, constant = coefficients
-    coded = code_new_rows(recipe, table, names, columns, coef[None], random=bool(by_factor))
+    coded = code_new_rows(recipe, table, design, columns, coef[None], random=bool(by_factor))
     total = coded.fixed[0] + constant
     for effects, factor, (levels, values) in zip(
         by_factor or [], recipe.factors, coded.random, strict=False

@@ -1,12 +1,10 @@
 """From a fit to the plain records that reports are drawn from."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from penmixed.design.data import GAUSSIAN, Design
-from penmixed.design.levels import constant_within
+from penmixed.design.levels import constant_within, finest_first
 from penmixed.design.step import Step
 from penmixed.report.records import Choice, FactorRecord, FitRecord, LevelRecord, PathRecord
 from penmixed.results import concerns, tables
@@ -28,6 +26,11 @@ def fit_record(
         fixed["penalized"] = design.is_penalized[columns]
     else:
         fixed = fixed.join(tests)
+    if (stored := spec.recipe.candidates) and stored.alleles is not None:
+        alleles = [
+            stored.alleles[0][j - stored.start] if j >= stored.start else "" for j in columns
+        ]
+        fixed["allele"] = alleles
     covariances = tables.covariances(design, step)
     return FitRecord(
         formula=spec.recipe.formula,
@@ -85,18 +88,24 @@ def _further_facts(spec: Specification, step: Step) -> dict[str, str]:
             f"{name} {parts[name] / total:.1%}" for name in known
         )
         facts["Share of variance"] += ", beside the fixed effects"
+    if stored := recipe.candidates:
+        facts["Candidates"] = f"{len(design.names) - stored.start:,}{stored.origin}"
+        if stored.n_missing:
+            facts["Candidates"] += (
+                f"; {stored.n_missing:,} missing entries take their column's mean"
+            )
     return facts
 
 
 def _levels(design: Design, step: Step) -> list[LevelRecord]:
     columns = np.flatnonzero(design.is_penalized & (design.spread > 0))
-    design = replace(design, factors=[f for f in design.factors if f.n_levels < design.n_rows])
-    if not design.factors or not len(columns):
+    if not finest_first(design) or not len(columns):
         return []
     level, selected = constant_within(design, columns), np.isin(columns, step.columns)
     return [
         LevelRecord(name, int((level == k).sum()), int(selected[level == k].sum()))
         for k, name in enumerate([None, *(factor.name for factor in design.factors)], -1)
+        if k < 0 or k in finest_first(design)
     ]
 
 

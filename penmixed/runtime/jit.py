@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import numba
 from numba.core.caching import FunctionCache
 
+from penmixed.runtime import progress
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
@@ -25,11 +27,14 @@ class _ForgivingCache(FunctionCache):
 
     def load_overload(self, *arguments: Any) -> Any:
         try:
-            return super().load_overload(*arguments)
+            loaded = super().load_overload(*arguments)
         except Exception:
             with suppress(Exception):
                 self.flush()  # so that the next process finds a sound one
-            return None
+            loaded = None
+        if loaded is None and progress.WANTED.get():
+            progress.announce_compilation()
+        return loaded
 
     def save_overload(self, *arguments: Any) -> None:
         with suppress(Exception):

@@ -2,17 +2,17 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from numbers import Integral
-from typing import TypeVar
+from typing import Any, TypeVar
 
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from penmixed.errors import InputError
-from penmixed.runtime.progress import Progress
+from penmixed.runtime.progress import Progress, wanting
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -23,7 +23,7 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def is_small(matrix: np.ndarray) -> bool:
+def is_small(matrix: Any) -> bool:
     """Whether waking BLAS threads would cost more than they give."""
     return matrix.size < 4_000_000
 
@@ -44,9 +44,32 @@ def single_blas_thread(wanted: bool = True) -> Iterator[None]:
         _LIMITING.release()
 
 
+def in_threads(function: Callable[[Task], Outcome], tasks: Sequence[Task]) -> Iterator[Outcome]:
+    """For the blocks of a pass over X: in order, on as many threads as BLAS is allowed."""
+    count = 1
+    if len(tasks) > 1:
+        count = max(
+            (blas["num_threads"] for blas in _controller().select(user_api="blas").info()),
+            default=1,
+        )
+    if count == 1:
+        yield from map(function, tasks)
+        return
+    with single_blas_thread(), ThreadPoolExecutor(count) as pool:
+        # A few at a time, so that outcomes do not pile up and Ctrl-C is heard.
+        for first in range(0, len(tasks), 4 * count):
+            yield from pool.map(function, tasks[first : first + 4 * count])
+
+
+def spans(count: int, width: int) -> list[slice]:
+    return [
+        slice(first, min(first + max(width, 1), count)) for first in range(0, count, max(width, 1))
+    ]
+
+
 def _run(function: Callable[[Task], Outcome], task: Task) -> Outcome:
     # One thread everywhere: no oversubscription, and the same rounding for any n_jobs.
-    with single_blas_thread():
+    with single_blas_thread(), wanting(False):
         return function(task)
 
 

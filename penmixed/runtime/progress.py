@@ -2,9 +2,30 @@
 
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
 from typing import Any, Self
 
 DELAY_SECONDS = 2.0
+# The `progress` of the fit under way, for work that is too deep down to be handed it.
+WANTED: ContextVar[bool | None] = ContextVar("progress", default=None)
+
+
+@contextmanager
+def wanting(progress: bool) -> Iterator[None]:
+    token = WANTED.set(progress)
+    try:
+        yield
+    finally:
+        WANTED.reset(token)
+
+
+@cache
+def announce_compilation() -> None:
+    if sys.stderr is not None:
+        print("penmixed is compiling its solver, which takes some seconds, once.", file=sys.stderr)
 
 
 class Progress:

@@ -114,7 +114,7 @@ class Fold:
 
     def __init__(self, design: Design, held_out: np.ndarray) -> None:
         kept, test = np.flatnonzero(~held_out), np.flatnonzero(held_out)
-        self.train, self.test = design.take(kept), design.take(test)
+        self.train, self.test = design.take(kept), design.take(test, rescale=False)
         self.space, self._levels = space_of(self.train), []
         for whole, part in zip(design.factors, self.train.factors, strict=True):
             renumbered = np.full(whole.n_levels, -1)

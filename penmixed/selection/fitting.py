@@ -12,7 +12,7 @@ from penmixed.design.data import GAUSSIAN, Design
 from penmixed.errors import InputError
 from penmixed.response.families import likelihood_of
 from penmixed.runtime.parallel import is_small, single_blas_thread
-from penmixed.runtime.progress import Progress
+from penmixed.runtime.progress import Progress, wanting
 from penmixed.selection.criteria import Criteria, first_minimum
 from penmixed.selection.cross_validation import CV, cross_validate
 from penmixed.selection.fit import Fit
@@ -41,7 +41,7 @@ def fit_design(design: Design, settings: Settings, space: CovarianceSpace | None
         raise InputError("A Gaussian likelihood is exact, and needs no n_agq. Leave it out.")
     if design.family != GAUSSIAN and settings.reml:
         raise InputError("REML is for Gaussian responses only. Leave `reml` out.")
-    with single_blas_thread(small):
+    with single_blas_thread(small), wanting(settings.workers.progress):
         fit = replace(_fit(design, settings, space), options=settings.to_repeat())
         likelihood, step = likelihood_of(design), fit.steps[fit.chosen]
         if likelihood is None:
@@ -83,7 +83,7 @@ def _fit_penalized(prepared: Prepared, settings: Settings, criteria: Criteria) -
         )
         return replace(first, steps=[start], chosen=0, cv=cv, first_stage=first)
     if first.noise_held:
-        prepared = Prepared(design, settings.penalty, space=prepared.problem.space.holding_noise())
+        prepared = Prepared(design, settings.penalty, space=prepared.space.holding_noise())
     second = _fit_stage(prepared.adapted(start), settings, criteria)
     return _with_cv(replace(second, first_stage=first), design, settings)
 
@@ -103,6 +103,10 @@ def _fit_unpenalized(design: Design, space: CovarianceSpace, reml: bool, n_agq: 
 
 
 def _fit_stage(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fit:
+    return prepared.screened(partial(_traced, settings=settings, criteria=criteria))
+
+
+def _traced(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fit:
     """With cross-validation, the choice is left to `_with_cv`."""
     name = "cv" if isinstance(settings.criterion, CV) else settings.criterion
     lams, n_free = settings.lams, len(prepared.scaling.free)
@@ -112,7 +116,7 @@ def _fit_stage(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fi
 
     tracer = PathTracer(prepared.problem, settings.max_selected)
     # With no more rows than random effects, σ² may head for zero, and μ = λσ² with it.
-    space = prepared.problem.space
+    space = prepared.space
     may_slide = lams is None and not space.ridges.exist and space.rank_bound() >= len(space.z)
     may_slide = may_slide and space.is_plain and not prepared.problem.likelihood
     with Progress("Path", settings.n_steps, settings.workers.progress) as progress:
@@ -133,7 +137,7 @@ def _fit_stage(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fi
         steps = [
             prepared.step(point_at(tracer, path, lam))._replace(lam=lam)
             if lam
-            else _fit_unpenalized(prepared.design, prepared.problem.space, False).steps[0]
+            else _fit_unpenalized(prepared.design, space, False).steps[0]
             for lam in lams.tolist()
         ]
     values = [criteria.of_step(name, step) for step in steps]
@@ -142,7 +146,8 @@ def _fit_stage(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fi
     if ending == "cut" and name != "cv":
         beyond, ends_on_best = path.beyond, 0 < chosen == len(steps) - 1
         if beyond and beyond.collapsed and prepared.problem.likelihood:
-            ending = "exact" if ends_on_best else "cut"
+            separates = steps[-1].llf > 0.1 * steps[0].llf
+            ending = "cut" if not ends_on_best else "exact" if separates else "falling"
         elif beyond and score(beyond) < values[chosen] - 1e-7:
             ending = "falling"
         elif ends_on_best and beyond and not beyond.collapsed and settings.max_selected is None:

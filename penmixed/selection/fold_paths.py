@@ -1,5 +1,6 @@
 """The steps of a fold's path that stand for those of the full data's."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -59,10 +60,10 @@ def fold_steps(
     prepared = Prepared(
         train, penalty, space=space.holding_noise() if stages[0].noise_held else space
     )
-    steps = _steps_at(prepared, stages[0], share)
+    steps = prepared.screened(partial(_steps_at, stage=stages[0], share=share))
     for stage in stages[1:]:
         prepared = prepared.adapted(steps[-1])
-        steps = _steps_at(prepared, stage, share)
+        steps = prepared.screened(partial(_steps_at, stage=stage, share=share))
     return steps
 
 

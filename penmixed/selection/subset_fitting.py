@@ -16,10 +16,14 @@ from penmixed.selection.criteria import Criteria, first_minimum
 from penmixed.selection.cross_validation import CV, cross_validate
 from penmixed.selection.fit import Fit
 from penmixed.selection.settings import Settings
-from penmixed.selection.subsets import SubsetSearch
+from penmixed.selection.subsets import Subsets, SubsetSearch
 from penmixed.solver.penalties import Lasso
 from penmixed.solver.prepared import Prepared
-from penmixed.solver.problem import Point
+from penmixed.solver.problem import Point, Problem
+from penmixed.solver.shortlist import narrowed, shortlist
+from penmixed.solver.subset_fits import SubsetFitter
+
+_SHORTLIST, _MAX_ROUNDS = 500, 6
 
 
 def fit_subsets(design: Design, settings: Settings, space: CovarianceSpace) -> Fit:
@@ -43,12 +47,29 @@ def _search(design: Design, settings: Settings, space: CovarianceSpace) -> Fit:
     def score(point: Point) -> float:
         return criteria.value(name, point.llf, n_free + len(point.columns), len(point.columns))
 
-    terms = design.term_of_column if settings.units == "terms" else None
-    units = Units(np.flatnonzero(design.is_penalized), terms)
-    cost = 2.0 if name == "aic" else math.log(design.n_rows)
-    search = SubsetSearch(prepared.problem, units, score, cost, settings.max_selected)
-    with Progress("Subsets", 15, settings.workers.progress) as progress:
-        points, ending = search.run(progress)
+    cost, problem = 2.0 if name == "aic" else math.log(design.n_rows), prepared.problem
+
+    def search(problem: Problem, kept: np.ndarray) -> Subsets:
+        terms = design.term_of_column[kept] if settings.units == "terms" else None
+        units = Units(np.flatnonzero(design.is_penalized[kept]), terms)
+        with Progress("Subsets", 15, settings.workers.progress) as progress:
+            found = SubsetSearch(problem, units, score, cost, settings.max_selected).run(progress)
+        return found._replace(points=[p._replace(columns=kept[p.columns]) for p in found.points])
+
+    if isinstance(problem.columns, np.ndarray):
+        points, ending = search(problem, np.arange(len(design.names)))
+    else:
+        # Stored columns are searched on a shortlist, which grows with each new choice.
+        kept, choices = np.arange(problem.columns.n_head), list[set[int]]()
+        best, count = (
+            SubsetFitter(problem).null(),
+            max(min(_SHORTLIST, 5_000_000 // design.n_rows), 30),
+        )
+        while set(best.columns.tolist()) not in choices and len(choices) < _MAX_ROUNDS:
+            choices.append(set(best.columns.tolist()))
+            kept = np.union1d(kept, shortlist(problem, best.columns, best.theta, count, alike=True))
+            points, ending = search(narrowed(problem, kept), kept)
+            best = min(points, key=score)
     return Fit(
         kind="subset",
         steps=[prepared.step(point) for point in points],

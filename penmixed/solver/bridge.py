@@ -148,6 +148,7 @@ class Bridge:
             near = solver.solve(mu, near.theta, closed=True)
             strongest = solver.rescore(solver.solved)[solver.working.outside].max(initial=0)
             if strongest <= mu or not near.converged:
+                solver.vouch_for(max(mu, strongest), solver.solved)
                 return near if near.converged else None
             mu = 1.01 * strongest
         return None

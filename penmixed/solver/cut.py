@@ -20,13 +20,14 @@ class Cut:
     ) -> None:
         self.max_selected = max_selected
         candidates = np.flatnonzero(np.isfinite(problem.operator.weights))
-        n, n_free = len(problem.response), len(problem.free)
-        spare = n - n_free - len(candidates) - problem.space.rank_bound()
+        count = problem.n_candidates or len(candidates)
+        n, n_free = problem.space.n_rows, len(problem.free)
+        spare = n - n_free - count - problem.space.rank_bound()
         self._can_interpolate = spare < max(2, n / 20)
         self._n_fixed_only = max(n_free - problem.space.z.shape[1], 0)
         # Unshrunk, the best of p columns of noise absorbs about log p times its share of the fit.
         concave = unshrunk or problem.operator.is_concave
-        self._df_per_column = max(math.log(1 + len(candidates)), 2) if concave else 2
+        self._df_per_column = max(math.log(1 + count), 2) if concave else 2
         self._levels = [
             _LevelCount(strata, problem, candidates, self._df_per_column)
             for strata in problem.strata

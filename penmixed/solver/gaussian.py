@@ -19,7 +19,7 @@ _MAX_VARIANCE = 1e13
 class GaussianProfile:
     def __init__(self, problem: Problem, working: WorkingSet) -> None:
         self._problem, self._working, self._n_free = problem, working, len(problem.free)
-        self._df = len(problem.response) - (self._n_free if problem.reml else 0)
+        self._df = problem.space.n_rows - (self._n_free if problem.reml else 0)
         self._scale = 0.0
 
     def beta_step(self, mu: float, covariance: Covariance) -> tuple[np.ndarray, float, bool]:

@@ -10,6 +10,7 @@ from penmixed.covariance.theta import Theta
 from penmixed.errors import InputError
 from penmixed.solver.gaussian import GaussianProfile
 from penmixed.solver.generalized import LaplaceProfile
+from penmixed.solver.pool import Pool
 from penmixed.solver.problem import Iterate, Point, Problem
 from penmixed.solver.working_set import WorkingSet
 
@@ -106,7 +107,15 @@ class PointSolver:
         """Check the columns outside the working set, with one product XᵀH⁻¹r."""
         if not self._has_candidates:
             return False
-        return self.admit_above(self.rescore(solved), mu * (1 + 1e-10))
+        admitted = self.admit_above(self.rescore(solved), mu * (1 + 1e-10))
+        if not admitted:
+            self.vouch_for(mu, solved)
+        return admitted
+
+    def vouch_for(self, mu: float, solved: np.ndarray) -> None:
+        """No score exceeds μ here. A pool has seen only some columns, and checks the rest later."""
+        if isinstance(self.problem.columns, Pool):
+            self.problem.columns.promise(mu, solved)
 
     def rescore(self, solved: np.ndarray) -> np.ndarray:
         self._slopes = self.problem.columns.dot(solved)
@@ -156,7 +165,7 @@ class PointSolver:
             self._step.forget()
             # With a penalty the merit shifts between iterations, and its small gains can cycle.
             telling = before <= -1 or (before < 0 and (attempt > 3 or not trial.penalty))
-            if telling and self._rise(current, trial) <= _ARMIJO * before - 1e-12 * len(space.z):
+            if telling and self._rise(current, trial) <= _ARMIJO * before - 1e-12 * space.n_rows:
                 return trial
             self.working.coef[:] = coef
             self.profile.return_to(current)

@@ -1,6 +1,9 @@
 """A design and a penalty as the solver's problem, and its points as steps in the data's units."""
 
+import copy
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,9 +13,14 @@ from penmixed.design.data import Design
 from penmixed.design.levels import Strata
 from penmixed.design.scaling import Scaling
 from penmixed.design.step import Step
+from penmixed.errors import InputError
 from penmixed.response.families import likelihood_of
+from penmixed.solver.compression import compressed
 from penmixed.solver.penalties import Lasso, Penalty, PenaltyScales
+from penmixed.solver.pool import Pool
 from penmixed.solver.problem import Point, Problem
+
+Outcome = TypeVar("Outcome")
 
 
 class Prepared:
@@ -38,7 +46,7 @@ class Prepared:
             response_spread=1.0 if likelihood else float((design.y - design.offset).std(ddof=1)),
         )
         self.penalty_units = scales.units * scaling.units
-        space = space or space_of(design)
+        self.space = space = space or space_of(design)
         self.problem = Problem(
             response=scaling.response,
             free=scaling.basis,
@@ -50,11 +58,30 @@ class Prepared:
             strata=[Strata(design, factor) for factor in design.factors],
             likelihood=likelihood,
         )
+        if design.is_penalized.any():
+            self.problem = compressed(self.problem)
 
     def unshrunk(self, wanted: np.ndarray | bool = True) -> Problem:
         """For solving at μ = 0, whatever the penalty, among the `wanted` candidates."""
         scales = self._scales._replace(factors=np.where(wanted, self._scales.factors, np.inf))
         return self.problem._replace(operator=Lasso().bind(scales))
+
+    def screened(self, work: Callable[["Prepared"], Outcome]) -> Outcome:
+        """Where a pass over X is slow, `work` on a pool of columns, until a pass confirms it."""
+        columns = self.problem.columns
+        if isinstance(columns, np.ndarray) or columns.store.is_quick:
+            return work(self)
+        pool, narrow = Pool(columns, self.problem.operator), copy.copy(self)
+        narrow.problem = self.problem._replace(columns=pool)
+        while True:
+            try:
+                outcome = work(narrow)
+            except InputError:
+                if pool.confirm():
+                    raise
+            else:
+                if pool.confirm():
+                    return outcome
 
     def step(self, point: Point) -> Step:
         order, scaling = point.columns.argsort(), self.scaling
@@ -89,4 +116,4 @@ class Prepared:
         factors = np.where(design.penalty_factor == 0, 0.0, np.inf)
         np.divide(design.penalty_factor, sizes, out=factors, where=sizes > 0)
         adapted = replace(design, penalty_factor=factors)
-        return Prepared(adapted, self.penalty, space=self.problem.space)
+        return Prepared(adapted, self.penalty, space=self.space)

@@ -1,7 +1,7 @@
 """What the solver is given, and what it returns."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,18 +16,19 @@ from penmixed.solver.operators import Operator
 class Problem(NamedTuple):
     response: np.ndarray
     free: np.ndarray  # a basis of the unpenalised columns, one column per row
-    columns: np.ndarray  # all columns, one per row; the operator's weights say which may enter
+    columns: Any  # an array or `StoredColumns`: all columns, one per row
     operator: Operator
     space: CovarianceSpace
     reml: bool
     free_columns: np.ndarray  # the positions in `columns` of those that `free` spans
     strata: Sequence[Strata]
     likelihood: Likelihood | None  # of a response that is not Gaussian; `response` is then zero
+    n_candidates: int | None = None  # where `columns` holds only a shortlist of them
 
     @property
     def is_costly(self) -> bool:
         """Whether xᵀH⁻¹x for every column would take far longer than a product Xᵀv."""
-        return isinstance(self.space, CompositeSpace)
+        return isinstance(self.space, CompositeSpace) or not isinstance(self.columns, np.ndarray)
 
 
 class Point(NamedTuple):

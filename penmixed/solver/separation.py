@@ -20,7 +20,7 @@ def separating_columns(design: Design, step: Step, likelihood: Likelihood, mode:
     from scipy.optimize import linprog
 
     has_intercept = len(varying) < len(step.columns)
-    x = design.x[:, varying] + (
+    x = design.x.T[varying].T + (
         0 if has_intercept else design.center[varying] / design.spread[varying]
     )
     x = np.column_stack([x, np.full(len(x), float(has_intercept))])

@@ -4,10 +4,11 @@ import numpy as np
 
 from penmixed.covariance.theta import Theta
 from penmixed.solver.penalties import Lasso, PenaltyScales
+from penmixed.solver.pool import largest
 from penmixed.solver.problem import Problem
 from penmixed.solver.subset_fits import SubsetFitter
 
-_PROBES, _NEIGHBOURS = 8, 30
+_PROBES, _NEIGHBOURS, _MAX_ALIKE = 8, 30, 30
 
 
 def shortlist(
@@ -23,13 +24,13 @@ def shortlist(
     solved, covariance = fitter.state()
     noise = np.random.default_rng(0).standard_normal((_PROBES, len(solved)))
     vectors = np.array([solved, *(covariance.solve(each).solved for each in noise)])
-    slopes = np.square(problem.columns.dot(vectors.T))
+    rivals = problem.columns[chosen[: _MAX_ALIKE * alike]]
+    slopes = problem.columns.dot(np.vstack([vectors, rivals]).T)
+    closeness, slopes = np.abs(slopes[:, len(vectors) :].T), np.square(slopes[:, : len(vectors)])
     plain = slopes[:, 0] * np.isfinite(problem.operator.weights)
     rankings = plain, plain / np.maximum(slopes[:, 1:].sum(axis=1), 1e-300)
-    leading = [np.argsort(-ranking, kind="stable")[:count] for ranking in rankings]
-    if alike and len(chosen):
-        closeness = np.abs(problem.columns.dot(problem.columns[chosen].T))
-        leading += list(np.argsort(-closeness, axis=0, kind="stable")[:_NEIGHBOURS].T)
+    leading = [largest(ranking, count) for ranking in rankings]
+    leading += [largest(each, _NEIGHBOURS) for each in closeness]
     return np.unique(np.concatenate([problem.free_columns, chosen, *leading]))
 
 
@@ -41,4 +42,5 @@ def narrowed(problem: Problem, kept: np.ndarray) -> Problem:
         operator=Lasso().bind(PenaltyScales(weights, ones, kept, 1.0, 1.0)),
         free_columns=np.searchsorted(kept, problem.free_columns),
         strata=[strata.narrowed(kept) for strata in problem.strata],
+        n_candidates=int(np.isfinite(problem.operator.weights).sum()),
     )

@@ -34,7 +34,7 @@ class Whitened:
         head = np.vstack([problem.free, response])
         solved = np.array([covariance.solve(column).solved for column in head])
         root = np.linalg.cholesky(solved @ head.T)
-        loadings = np.linalg.solve(root, solved) @ problem.columns.T
+        loadings = np.ascontiguousarray(problem.columns.dot(np.linalg.solve(root, solved).T).T)
         self._free, size = loadings[:-1], float(root[-1, -1])
         self.logdet_free = 2 * float(np.log(root.diagonal()[:-1]).sum())
         self.squares = covariance.squares(problem.columns)
@@ -89,5 +89,5 @@ class Whitened:
     def llf(self, rss: float) -> float:
         if self.anchor is not None:
             return self.anchor - rss / 2
-        n = self._columns.shape[1]
+        n = self.covariance.space.n_rows
         return -0.5 * (n * (math.log(2 * math.pi * rss / n) + 1) + self.covariance.logdet)

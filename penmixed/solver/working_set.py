@@ -25,11 +25,19 @@ class WorkingSet:
         self.products = (self._head * space.weights) @ self._head.T
         self.sums = space.sum_by_effect(self._head)
         self.outside = np.isfinite(problem.operator.weights)
+        # Stored columns are fetched once, and kept here.
+        self._fetched = None if isinstance(problem.columns, np.ndarray) else self._head[:0]
+
+    def _source(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """An array that holds these members, and their rows in it."""
+        if self._fetched is None:
+            return self._problem.columns, columns
+        return self._fetched, np.arange(len(columns))
 
     def residual(self) -> np.ndarray:
         coef = -self.coef
         total = coef[: self.start].dot(self._head)
-        add_columns(self._problem.columns, self.columns, coef[self.start :], total)
+        add_columns(*self._source(self.columns), coef[self.start :], total)
         return total
 
     def gram(self, covariance: Covariance) -> np.ndarray:
@@ -39,25 +47,28 @@ class WorkingSet:
 
     def block(self) -> np.ndarray:
         """A copy of the members, one per row."""
-        return np.concatenate([self._head, self._problem.columns[self.columns]])
+        data, places = self._source(self.columns)
+        return np.concatenate([self._head, data[places]])
 
     def admit(self, newcomers: np.ndarray) -> None:
         """Add columns at zero, but never the duplicate of a member.
 
         Duplicates tie exactly, and would share a coefficient by the accidents of rounding.
         """
-        space, data = self._problem.space, self._problem.columns
+        space = self._problem.space
         newcomers = self._problem.operator.with_companions(newcomers)
         newcomers = newcomers[self.outside[newcomers]]
         self.outside[newcomers] = False
         columns, old = np.concatenate([self.columns, newcomers]), len(self.coef)
-        size = old + len(newcomers)
+        if self._fetched is not None:
+            self._fetched = np.concatenate([self._fetched, self._problem.columns[newcomers]])
+        size, (data, places) = old + len(newcomers), self._source(columns)
         products = np.zeros((size, size))
         products[:old, :old] = self.products
         stride = max(_CHUNK_CELLS // size, 256)
         for first in range(0, data.shape[1], stride):
             rows = slice(first, first + stride)
-            chunk = np.concatenate([self._head[:, rows], data[columns, rows]])
+            chunk = np.concatenate([self._head[:, rows], data[places, rows]])
             products[old:] += (chunk[old:] * space.weights[rows]).dot(chunk.T)
         sums = np.empty((len(self.sums), size))
         sums[:, :old], width = (
@@ -65,7 +76,7 @@ class WorkingSet:
             max(max(_CHUNK_CELLS, space.block_cells) // data.shape[1], 1),
         )
         for first in range(0, len(newcomers), width):
-            block = data[newcomers[first : first + width]]
+            block = data[places[len(self.columns) + first :][:width]]
             sums[:, old + first : old + first + width] = space.sum_by_effect(block)
         products[:old, old:] = products[old:, :old].T
         self.columns, self.products, self.sums = columns, products, sums
@@ -102,6 +113,8 @@ class WorkingSet:
         self.columns, self.coef = self.columns[kept], self.coef[positions]
         self.products = self.products.take(positions, axis=0).take(positions, axis=1)
         self.sums = self.sums.take(positions, axis=1)
+        if self._fetched is not None:
+            self._fetched = self._fetched[kept]
 
     def assign(self, columns: np.ndarray, coef: np.ndarray) -> None:
         """Set the penalised coefficients: these values, and zero elsewhere."""

@@ -10,6 +10,7 @@ from typing import Any
 
 from penmixed.errors import InputError
 from penmixed.storage import states
+from penmixed.storage.detaching import detached
 from penmixed.storage.formats import FORMAT, migrate
 
 
@@ -23,7 +24,7 @@ def restore(version: int, kind: str, state: dict[str, Any]) -> Any:
 
 
 def _reduce(kind: str, value: Any) -> tuple[Callable[..., Any], tuple[Any, ...]]:
-    return restore, (FORMAT, kind, states.dump(kind, value))
+    return restore, (FORMAT, kind, states.dump(kind, detached(value)))
 
 
 def register() -> None:

@@ -79,13 +79,14 @@ _SCHEMA_2 = _extended(
             selected_by="Fit",
         ),
         "Step": _keys("extras inflation"),
-        "Design": _keys("family trials polygenic", series="TimeSeries"),
+        "Design": _keys("family trials polygenic", series="TimeSeries", x="matrix"),
         "TimeSeries": _keys("continuous codes times label"),
         "RandomFactor": _keys("", relation="Relation"),
         "Relation": _keys("matrix positions"),
         "AR1": _keys("time groups"),
         "CAR1": _keys("time groups"),
-        "Recipe": _keys("event sources"),
+        "Recipe": _keys("event sources", candidates="CandidateRecipe"),
+        "CandidateRecipe": _keys("start width skipped named alleles origin n_missing"),
         "PenalizedGLMM": _SCHEMA_1["PenalizedLMM"],
         "PenalizedGLMMResults": _SCHEMA_1["PenalizedLMMResults"],
         "Coding": _keys("source", memory="Memory"),
@@ -119,7 +120,7 @@ _MIGRATIONS_2 = {
     "Step": _filled(extras=np.empty(0), inflation=1.0),
     "Design": _filled(family="gaussian/identity", trials=None, series=None, polygenic=None),
     "RandomFactor": _filled(relation=None),
-    "Recipe": _filled(event=None, sources={}),
+    "Recipe": _filled(event=None, sources={}, candidates=None),
 }
 
 FORMATS = {1: Format(_SCHEMA_1, {}), 2: Format(_SCHEMA_2, _MIGRATIONS_2)}

@@ -8,6 +8,7 @@ import pandas as pd
 
 from penmixed.design.data import Design, RandomFactor, Relation, TimeSeries
 from penmixed.design.step import Step
+from penmixed.formula.candidates import CandidateRecipe
 from penmixed.formula.columns import Block
 from penmixed.formula.correlation import AR1, CAR1
 from penmixed.formula.expressions import Memory
@@ -25,6 +26,7 @@ from penmixed.selection.cross_validation import CV, Scores
 from penmixed.selection.fit import Fit
 from penmixed.selection.lookahead import Missed
 from penmixed.solver.penalties import MCP, SCAD, ElasticNet
+from penmixed.storage.detaching import dump_matrix, load_matrix
 from penmixed.storage.formats import FORMAT, FORMATS, State, each
 from penmixed.storage.plain import (
     dump_captured,
@@ -55,6 +57,7 @@ PUBLIC: dict[str, type] = {
 }
 CLASSES: dict[str, type] = PUBLIC | {
     "Block": Block,
+    "CandidateRecipe": CandidateRecipe,
     "Coding": Coding,
     "Design": Design,
     "FactorRecipe": FactorRecipe,
@@ -83,6 +86,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 }
 _CODECS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     "index": (dump_index, load_index),
+    "matrix": (dump_matrix, load_matrix),
     "value": (dump_value, load_value),
     "captured": (
         lambda captured: {name: dump_captured(name, value) for name, value in captured.items()},

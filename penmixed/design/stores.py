@@ -1,0 +1,165 @@
+"""Matrices that are read in blocks of columns, and never converted whole."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from penmixed.errors import InputError, listing
+from penmixed.runtime.parallel import in_threads, spans
+from penmixed.runtime.progress import WANTED, Progress
+
+BLOCK_CELLS = 8_000_000
+# Gets a block, rows × columns, and the span of its columns.
+BlockFunction = Callable[[Any, slice], np.ndarray]
+
+
+class Store(ABC):
+    """Rows × columns. NaN is missing, and so is the `missing_code` of integers."""
+
+    shape: tuple[int, int]
+    names: list[str] | None = None
+    missing_code: int | None = None
+    is_quick = False  # a pass costs little more than a step of the path
+    is_integer = False
+
+    @abstractmethod
+    def read(self, columns: slice | np.ndarray) -> Any:
+        """In its own type."""
+
+    def spans(self) -> list[slice]:
+        return spans(self.shape[1], max(BLOCK_CELLS // self.shape[0], 16))
+
+    def mapped(self, function: BlockFunction) -> Iterator[np.ndarray]:
+        blocks = self.spans()
+        with Progress("Pass over the candidates", len(blocks), WANTED.get() is not False) as bar:
+            for outcome in in_threads(lambda span: function(self.read(span), span), blocks):
+                yield outcome
+                bar.advance()
+
+    def summed(self, function: BlockFunction) -> np.ndarray:
+        return sum(self.mapped(function))  # type: ignore[return-value]
+
+    def dense(self, columns: np.ndarray) -> np.ndarray:
+        return as_floats(self.read(columns), self.missing_code)
+
+    def row(self, i: int) -> np.ndarray:
+        """Values near each column's mean, about which sums keep their digits."""
+        return np.zeros(self.shape[1])
+
+
+def as_floats(block: Any, missing_code: int | None) -> np.ndarray:
+    """A copy, with NaN where it is missing."""
+    if np.ma.isMaskedArray(block):
+        return np.ma.filled(block.astype(float), np.nan)
+    values = block.toarray().astype(float) if hasattr(block, "toarray") else np.array(block, float)
+    if missing_code is not None:
+        values[block == missing_code] = np.nan
+    return values
+
+
+class ArrayStore(Store):
+    def __init__(self, array: np.ndarray) -> None:
+        self._array, self.shape, self.is_integer = array, array.shape, array.dtype.kind != "f"
+
+    def read(self, columns: slice | np.ndarray) -> np.ndarray:
+        return self._array[:, columns]
+
+    def row(self, i: int) -> np.ndarray:
+        return (
+            super().row(i) if self._array.dtype.itemsize <= 2 else as_floats(self._array[i], None)
+        )
+
+
+class FrameStore(Store):
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self._frame, self.shape, self.names = frame, frame.shape, list(map(str, frame.columns))
+        if odd := [
+            n for n, d in zip(self.names, frame.dtypes, strict=True) if d.kind not in "biuf"
+        ]:
+            raise InputError(f"The candidates must be numbers, but {listing(odd)} are not.")
+
+    def read(self, columns: slice | np.ndarray) -> np.ndarray:
+        return self._frame.iloc[:, columns].to_numpy(dtype=float, na_value=np.nan)
+
+    def row(self, i: int) -> np.ndarray:
+        return self._frame.iloc[[i]].to_numpy(dtype=float, na_value=np.nan)[0]
+
+
+class SparseStore(Store):
+    """One copy, by column and in double precision."""
+
+    is_quick = True
+
+    def __init__(self, matrix: Any) -> None:
+        matrix, self.shape = matrix.tocsc(), matrix.shape
+        width = max(500_000 * self.shape[1] // max(matrix.nnz, 1), 1)
+        self._spans, self._width = spans(self.shape[1], width), width
+        self._blocks = [matrix[:, span].astype(float) for span in self._spans]
+        for block in self._blocks:
+            block.sum_duplicates()
+
+    def spans(self) -> list[slice]:
+        return self._spans
+
+    def read(self, columns: slice | np.ndarray) -> Any:
+        if isinstance(columns, slice):
+            return self._blocks[columns.start // self._width]
+        values = np.zeros((self.shape[0], len(columns)), order="F")
+        for k, j in enumerate(columns.tolist()):
+            block, own = self._blocks[j // self._width], j % self._width
+            entries = slice(*block.indptr[own : own + 2])
+            values[block.indices[entries], k] = block.data[entries]
+        return values
+
+
+class DaskStore(Store):
+    """Passes run where the array is, and only their outcomes come back."""
+
+    def __init__(self, array: Any) -> None:
+        if np.isnan(array.shape).any():
+            raise InputError("The Dask array's shape is unknown. Call compute_chunk_sizes() on it.")
+        if array.numblocks[0] > 1:
+            array = array.rechunk((-1, max(BLOCK_CELLS // array.shape[0], 16)))
+        self._array, self.shape, self.is_integer = array, array.shape, array.dtype.kind != "f"
+
+    def read(self, columns: slice | np.ndarray) -> Any:
+        return self._array[:, columns].compute()
+
+    def row(self, i: int) -> np.ndarray:
+        return (
+            super().row(i)
+            if self._array.dtype.itemsize <= 2
+            else as_floats(self._array[i].compute(), None)
+        )
+
+    def _tasks(self, function: BlockFunction) -> list[Any]:
+        import dask
+
+        ends, shared = (
+            np.cumsum([0, *self._array.chunks[1]]).tolist(),
+            dask.delayed([function], traverse=False),
+        )
+        blocks = self._array.to_delayed()[0]
+        return [
+            dask.delayed(_call)(shared, block, *ends[k : k + 2]) for k, block in enumerate(blocks)
+        ]
+
+    def mapped(self, function: BlockFunction) -> Iterator[np.ndarray]:
+        import dask
+
+        return iter(dask.compute(*self._tasks(function)))
+
+    def summed(self, function: BlockFunction) -> np.ndarray:
+        import dask
+
+        tasks = self._tasks(function)
+        while len(tasks) > 1:
+            tasks = [dask.delayed(sum)(tasks[k : k + 4]) for k in range(0, len(tasks), 4)]
+        return tasks[0].compute()
+
+
+def _call(shared: list[BlockFunction], block: Any, start: int, stop: int) -> np.ndarray:
+    return shared[0](block, slice(start, stop))
