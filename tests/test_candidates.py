@@ -110,7 +110,10 @@ def test_the_same_fit(kind, tmp_path):
     ids=["cv", "adaptive", "mcp", "subset"],
 )
 @pytest.mark.parametrize("family", [None, "binomial"])
-def test_every_way_to_choose(call, family):
+def test_every_way_to_choose(call, family, monkeypatch, request):
+    if "mcp" in request.node.name:
+        # Under a concave penalty, a tiny pool can lead to another local solution.
+        monkeypatch.setattr(pool, "_GROWTH", 200)
     data, options = (
         (DATA.assign(y=1 * (DATA["y"] > 1)), {"family": family}) if family else (DATA, {})
     )

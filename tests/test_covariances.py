@@ -85,7 +85,7 @@ def model_of(name, rows=slice(None)):
 @pytest.mark.parametrize("name", MODELS)
 def test_against_dense_algebra(name):
     model, data, options = model_of(name)
-    res = pickle.loads(pickle.dumps(model.fit(n_steps=25)))
+    res = pickle.loads(pickle.dumps(model.fit(n_steps=25, criterion="bic")))
     assert res.path["converged"].all() and "x1" in res.selected
     x, psi, phi = columns(data, res.params.index), res.varcorr(), res.autocorrelation
     r = data["y"].to_numpy() - x @ res.params.to_numpy()
@@ -114,7 +114,7 @@ def test_against_dense_algebra(name):
     noise = dense_covariance(res, data, options, phi, {}, res.scale)
     np.testing.assert_allclose(res.resid, noise @ a, atol=1e-6)
     np.testing.assert_allclose(res.predict(data), res.fittedvalues, atol=1e-8)
-    shuffled = model_of(name, RNG.permutation(90))[0].fit(n_steps=25)
+    shuffled = model_of(name, RNG.permutation(90))[0].fit(n_steps=25, criterion="bic")
     np.testing.assert_allclose(shuffled.params, res.params, atol=1e-4)
 
 

@@ -18,7 +18,7 @@ def python(*arguments, cwd, **variables):
         command, cwd=cwd, env=os.environ | variables, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    return done.stdout
+    return done.stdout + done.stderr
 
 
 def install(source, target):
@@ -32,7 +32,7 @@ def run_quickstart(site, folder, **variables):
     output = python("-c", script, cwd=folder, PYTHONPATH=str(site), MPLBACKEND="Agg", **variables)
     assert "3 of 298 selected" in output and str(site) in output
     assert (folder / "bic_path.png").stat().st_size > 5000
-    assert (site / "penmixed" / "py.typed").exists()
+    assert (site / "penmixed" / "py.typed").exists() and output.count("is compiling") == 1
 
 
 def test_from_a_wheel_with_nowhere_to_cache(tmp_path):

@@ -35,11 +35,20 @@ def test_every_format_still_opens_whole(version):
         assert res.fittedvalues.to_dict() == pytest.approx(expected["fitted"])
         np.testing.assert_allclose(res.cov_re, expected["cov_re"], atol=1e-12)
         pd.testing.assert_frame_equal(res.path, pd.DataFrame(expected["path"]), check_names=False)
-        predicted = res.predict(data, **{"groups": data["group"]} if name == "arrays" else {})
+        further = {
+            "arrays": {"groups": data["group"]},
+            "candidates": {"candidates": data[["x3", "x5", "x6"]].add_prefix("m")},
+        }
+        predicted = res.predict(data, **further.get(name, {}))
         assert predicted.dropna().to_dict() == pytest.approx(expected["fitted"])
         assert "Variance components" in str(res.summary())
         assert res.refit(reml=False).llf >= res.llf - 1e-6 or name == "refit"
         assert res.plot_path().axes
+    assert stored["results"]["given"].predict_interval(data[:3], folds=3).notna().all(axis=None)
+    if version >= 2:
+        inclusion, sets, probabilities = stored["inclusion"]
+        assert (inclusion.sets, inclusion.probabilities.to_dict()) == (sets, probabilities)
+        assert stored["correlations"] == [pm.AR1("t"), pm.CAR1("t", "g")]
     screening, selected, llf = stored["screening"]
     assert (screening.selected, screening.results.llf) == (selected, llf)
     stability, selected, bound = stored["stability"]

@@ -31,7 +31,7 @@ def _tiles(
 
 
 def _sparse_parts(block: Any) -> tuple[Any, Any]:
-    if not np.isnan(block.data.sum()):
+    if getattr(block, "is_complete", False):
         return block, None
     values, missing = block.copy(), block.copy()
     missing.data = 1.0 * np.isnan(block.data)

@@ -12,6 +12,7 @@ import numpy as np
 from penmixed.design import block_sums
 from penmixed.design.stores import Store
 from penmixed.errors import InputError
+from penmixed.runtime.parallel import spans
 
 
 class Moments(NamedTuple):
@@ -101,8 +102,9 @@ class StoredColumns:
         )
         own, out = which < self.n_head, np.empty((len(which), self.shape[1]))
         out[own] = self.head[which[own]]
-        if not own.all():
-            out[~own] = self._fetch(which[~own] - self.n_head)
+        stored = np.flatnonzero(~own)
+        for span in spans(len(stored), self.store.fetched_cells // self.store.shape[0]):
+            out[stored[span]] = self._fetch(which[stored[span]] - self.n_head)
         return out if self.shifts is None else out + self.shifts[which, None]
 
     def _products(self, vectors: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ class Store(ABC):
     names: list[str] | None = None
     missing_code: int | None = None
     is_quick = False  # a pass costs little more than a step of the path
-    is_integer = False
+    fetched_cells = BLOCK_CELLS  # at a time, when chosen columns are read
 
     @abstractmethod
     def read(self, columns: slice | np.ndarray) -> Any:
@@ -62,7 +62,7 @@ def as_floats(block: Any, missing_code: int | None) -> np.ndarray:
 
 class ArrayStore(Store):
     def __init__(self, array: np.ndarray) -> None:
-        self._array, self.shape, self.is_integer = array, array.shape, array.dtype.kind != "f"
+        self._array, self.shape = array, array.shape
 
     def read(self, columns: slice | np.ndarray) -> np.ndarray:
         return self._array[:, columns]
@@ -91,7 +91,7 @@ class FrameStore(Store):
 class SparseStore(Store):
     """One copy, by column and in double precision."""
 
-    is_quick = True
+    is_quick, fetched_cells = True, 100_000
 
     def __init__(self, matrix: Any) -> None:
         matrix, self.shape = matrix.tocsc(), matrix.shape
@@ -100,6 +100,7 @@ class SparseStore(Store):
         self._blocks = [matrix[:, span].astype(float) for span in self._spans]
         for block in self._blocks:
             block.sum_duplicates()
+            block.is_complete = not np.isnan(block.data.sum())
 
     def spans(self) -> list[slice]:
         return self._spans
@@ -123,7 +124,7 @@ class DaskStore(Store):
             raise InputError("The Dask array's shape is unknown. Call compute_chunk_sizes() on it.")
         if array.numblocks[0] > 1:
             array = array.rechunk((-1, max(BLOCK_CELLS // array.shape[0], 16)))
-        self._array, self.shape, self.is_integer = array, array.shape, array.dtype.kind != "f"
+        self._array, self.shape = array, array.shape
 
     def read(self, columns: slice | np.ndarray) -> Any:
         return self._array[:, columns].compute()

@@ -124,6 +124,12 @@ class Table:
                 with suppress(TypeError, ValueError):  # a nullable column with missing values
                     out[:] = block.to_numpy().T
                     return
+        if self.n_rows < 2_000 and n_blocks == len(self.names) and not subset:
+            with suppress(AttributeError, TypeError, ValueError):
+                manager = self._frame._mgr
+                blocks = manager.blknos[[self.positions[name] for name in names]].tolist()
+                np.concatenate([manager.blocks[k].values for k in blocks], out=out)
+                return
 
         def copy(span: slice) -> None:
             for k in range(span.start, span.stop):

@@ -82,6 +82,11 @@ def table(
 
 
 def _adjusted(p_values: np.ndarray, family_size: int, method: str) -> np.ndarray:
+    if method == "holm":  # statsmodels runs the garbage collector, which takes longer than all else
+        order, adjusted = p_values.argsort(), np.empty(len(p_values))
+        remaining = max(family_size, len(order)) - np.arange(len(order))
+        adjusted[order] = np.minimum(np.maximum.accumulate(p_values[order] * remaining), 1.0)
+        return adjusted
     from statsmodels.stats.multitest import multipletests
 
     padded = np.ones(max(family_size, len(p_values)))

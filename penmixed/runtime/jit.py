@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, NullCache
 
 from penmixed.runtime import progress
 
@@ -22,6 +22,12 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+class _NoCache(NullCache):
+    def load_overload(self, *arguments: Any) -> None:
+        if progress.WANTED.get():
+            progress.announce_compilation()
+
+
 class _ForgivingCache(FunctionCache):
     """A cache that is damaged, full or unwritable costs a compilation, never the fit."""
 
@@ -32,8 +38,8 @@ class _ForgivingCache(FunctionCache):
             with suppress(Exception):
                 self.flush()  # so that the next process finds a sound one
             loaded = None
-        if loaded is None and progress.WANTED.get():
-            progress.announce_compilation()
+        if loaded is None:
+            _NoCache().load_overload()
         return loaded
 
     def save_overload(self, *arguments: Any) -> None:
@@ -44,6 +50,7 @@ class _ForgivingCache(FunctionCache):
 def kernel(function: Function) -> Function:
     """Compile on first use, and cache on disk wherever numba finds a writable folder."""
     compiled = numba.jit(nopython=True, **_OPTIONS)(function)
+    compiled._cache = _NoCache()
     with suppress(RuntimeError, OSError):
         compiled._cache = _ForgivingCache(function)
     return compiled

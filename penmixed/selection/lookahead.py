@@ -16,7 +16,7 @@ from penmixed.solver.subset_fits import SubsetFitter
 # In EBIC, between unpenalised fits. Noise seldom reaches it, and true misses far exceed it.
 FAR_BETTER = 20.0
 _GLANCE, _MAX_ADDED = 4, 10
-_SHORTLIST = 200
+_SHORTLIST, _MANY_COLUMNS = 100, 2_000
 # In standard errors of θ; the log-likelihood is then right to half its square.
 _ROUGH = 0.5
 
@@ -41,7 +41,7 @@ def look_ahead(
     if len(chosen) >= min(room, criteria.n_candidates) or not step.converged:
         return None
     theta, kept = problem.space.theta_of(step), np.arange(len(wanted))
-    if problem.is_costly and len(wanted) > 4 * _SHORTLIST:
+    if len(wanted) > 4 * _SHORTLIST and (problem.is_costly or len(wanted) > _MANY_COLUMNS):
         kept = shortlist(problem, chosen, theta, _SHORTLIST)
         problem, chosen = narrowed(problem, kept), np.searchsorted(kept, chosen)
     search = _Forward(problem, criteria, max_selected)

@@ -69,7 +69,8 @@ class _LevelCount:
         return np.bincount(self._kinds[columns], minlength=3)[:_WITHIN]
 
     def is_crowded(self, columns: np.ndarray) -> bool:
-        if np.count_nonzero(self._kinds[columns] != _WITHIN) <= max(self._least_limit, 1):
+        least = max(self._least_limit, 1)
+        if len(columns) <= least or np.count_nonzero(self._kinds.take(columns) != _WITHIN) <= least:
             return False
         if (counts := self._count(columns)).max() <= 1:
             return False

@@ -8,6 +8,7 @@ from scipy.linalg import solve_triangular
 from penmixed.covariance.marginal import Covariance
 from penmixed.covariance.theta import Theta
 from penmixed.solver import kernels
+from penmixed.solver.fused import MAX_WORK, Fused
 from penmixed.solver.problem import Iterate, Problem
 from penmixed.solver.working_set import WorkingSet
 
@@ -21,12 +22,13 @@ class GaussianProfile:
         self._problem, self._working, self._n_free = problem, working, len(problem.free)
         self._df = problem.space.n_rows - (self._n_free if problem.reml else 0)
         self._scale = 0.0
+        self._fused = (
+            Fused(problem.space) if Fused.suits(problem.space) and not problem.reml else None
+        )
 
-    def beta_step(self, mu: float, covariance: Covariance) -> tuple[np.ndarray, float, bool]:
+    def _beta_step(self, mu: float, gram: np.ndarray) -> tuple[float, bool]:
         working, n_free = self._working, self._n_free
-        gram = working.gram(covariance)
-        kernels.eliminate_free(gram, n_free)
-        penalty, optimal, unexplained = 0.0, True, gram[n_free, n_free]
+        penalty, optimal, unexplained = 0.0, True, gram.item(n_free, n_free)
         if len(working.columns) and unexplained > 0:
             scale = self._scale or unexplained / self._df
             tolerance = BETA_TOLERANCE * math.sqrt(scale) + 1e-15 * math.sqrt(unexplained)
@@ -34,37 +36,40 @@ class GaussianProfile:
                 gram, working.coef, working.columns, mu, tolerance
             )
         kernels.recover_free(gram, n_free, working.coef)
-        return gram, penalty, optimal
+        return penalty, optimal
 
     def evaluate(self, mu: float, theta: Theta, accuracy: float) -> Iterate:
         """The β-step is exact, whatever `accuracy` would do."""
-        covariance, df = self._problem.space.covariance(theta), self._df
-        gram, penalty, optimal = self.beta_step(mu, covariance)
-        solution = covariance.solve(self._working.residual())
-        self._scale = scale = solution.quadratic / df
-        traces, logdet = covariance.traces(), covariance.logdet
-        gradient, residual_df = traces.copy(), covariance.residual_df(traces)
-        if self._problem.reml and math.isfinite(scale):
-            root = np.triu(gram[: self._n_free, : self._n_free])
-            logdet += 2 * float(np.log(root.diagonal()).sum())
-            for column in solve_triangular(root, self._problem.free, trans="T"):
-                gradient -= covariance.sensitivity(covariance.solve(column.copy()))[0]
-        slopes, information = covariance.sensitivity(solution)
-        kernels.profile_scale(gradient, slopes, information, scale, df)
+        working, df = self._working, self._df
+        if self._fused and working.sums.size * len(working.coef) < MAX_WORK:
+            gram, logdet = self._fused.gram(theta, working.products, working.sums, self._n_free)
+            penalty, optimal = self._beta_step(mu, gram)
+            solved, scale, out = self._fused.derivatives(working.residual(), df)
+            traces, gradient, information = out[0], out[1], out[3:]
+            residual_df = self._problem.space.n_rows - traces.dot(theta.values)
+        else:
+            covariance = self._problem.space.covariance(theta)
+            kernels.eliminate_free(gram := working.gram(covariance), self._n_free)
+            penalty, optimal = self._beta_step(mu, gram)
+            solution, traces = covariance.solve(working.residual()), covariance.traces()
+            solved, scale, logdet = solution.solved, solution.quadratic / df, covariance.logdet
+            gradient, residual_df = traces.copy(), covariance.residual_df(traces)
+            if self._problem.reml and math.isfinite(scale):
+                logdet += self._restrict(covariance, gram, gradient)
+            slopes, information = covariance.sensitivity(solution)
+            kernels.profile_scale(gradient, slopes, information, scale, df)
+        self._scale, error = scale, 0.0 if optimal else math.inf
         llf = -0.5 * (df * (math.log(max(2 * math.pi * scale, 1e-300)) + 1) + logdet)
-        error = 0.0 if optimal else math.inf
         return Iterate(
-            theta,
-            solution.solved,
-            scale,
-            llf,
-            penalty,
-            error,
-            gradient,
-            information,
-            traces,
-            residual_df,
+            theta, solved, scale, llf, penalty, error, gradient, information, traces, residual_df
         )
+
+    def _restrict(self, covariance: Covariance, gram: np.ndarray, gradient: np.ndarray) -> float:
+        """REML's log|XᵀH⁻¹X|, whose gradient is added."""
+        root = np.triu(gram[: self._n_free, : self._n_free])
+        for column in solve_triangular(root, self._problem.free, trans="T"):
+            gradient -= covariance.sensitivity(covariance.solve(column.copy()))[0]
+        return 2 * float(np.log(root.diagonal()).sum())
 
     def return_to(self, iterate: Iterate) -> None:
         self._scale = iterate.scale

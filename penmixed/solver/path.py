@@ -33,6 +33,10 @@ class Path(NamedTuple):
     bridged: frozenset[float] = frozenset()  # the values of μ that are not on the grid
 
 
+def _room_after(point: Point) -> int:
+    return 2 * len(point.columns) + 150
+
+
 class _Trend:
     """Extrapolates an evenly spaced sequence by as many backward differences as keep shrinking."""
 
@@ -74,19 +78,27 @@ class PathTracer:
     def walk(self, n_steps: int) -> Iterator[tuple[Point, bool]]:
         """The path after the null model, and whether each point is on the grid."""
         mus, bridge, last = self.grid(n_steps), self.bridge(n_steps), self.null
-        points = self.follow(mus)
+        points = self.follow(mus, patient=False)
         while (point := next(points, None)) is not None:
-            if not bridge.is_needed(last, point):
+            unfinished = not point.converged and len(point.columns) > _room_after(last)
+            if not (unfinished or bridge.is_needed(last, point)):
                 yield (last := point), True
                 continue
             start = last
-            for last in bridge.cross(start, point):
+            for last in bridge.cross(start, point) if bridge.is_needed(start, point) else [point]:
+                if last is point and unfinished:
+                    last = self.solve_from(point, point.mu)
                 yield last, last.mu == point.mu
             if last is not point:
-                points = self.follow(mus, self.solve_from(last, last.mu))
+                points = self.follow(mus, self.solve_from(last, last.mu), patient=False)
 
-    def follow(self, mus: Iterable[float], start: Point | None = None) -> Iterator[Point]:
-        """Points at falling μ. Extrapolation predicts θ and the columns about to enter."""
+    def follow(
+        self, mus: Iterable[float], start: Point | None = None, *, patient: bool = True
+    ) -> Iterator[Point]:
+        """Points at falling μ. Extrapolation predicts θ and the columns about to enter.
+
+        Unless `patient`, a point that runs away is left unfinished: a path may well end before it.
+        """
         solver, space = self._solver, self.problem.space
         before = last = start or self.null
         earlier_scores, trend = solver.scores, _Trend(last.theta.values)
@@ -101,16 +113,17 @@ class PathTracer:
             solver.admit_above(expected, 0.96 * mu)
             if not math.isclose(mu * before.mu, last.mu**2):
                 trend = _Trend(last.theta.values)
-            before, last = last, self._solve(mu, space.centered(space.project(trend.forecast)))
+            theta = space.centered(space.project(trend.forecast))
+            before, last = last, self._solve(mu, theta, math.inf if patient else _room_after(last))
             trend.extend(last.theta.values)
             yield last
 
-    def _solve(self, mu: float, theta: Theta) -> Point:
-        point = self._solver.solve(mu, theta)
+    def _solve(self, mu: float, theta: Theta, limit: float) -> Point:
+        point = self._solver.solve(mu, theta, limit=limit)
         # Under a concave penalty, two local optima of β can each send θ to where it gives way to
         # the other. Coming back from a smaller μ reaches a third.
         for detour in (0.9, 0.75) if self.problem.operator.is_concave else ():
-            if not (point.converged or point.collapsed):
+            if not (point.converged or point.collapsed or len(point.columns) > limit):
                 point = self._solver.solve(mu, self._solver.solve(mu * detour, point.theta).theta)
         return point
 
@@ -146,9 +159,9 @@ class PathTracer:
             progress.advance()
             if until_failure and not point.converged:
                 return ended("cut")
-            if not on_grid or (down_to_lam is not None and point.lam > down_to_lam):
+            if down_to_lam is not None and point.lam > down_to_lam:
                 continue
-            if len(points) - len(bridged) >= n_steps:
+            if on_grid and len(points) - len(bridged) >= n_steps:
                 # A very strong signal needs more than the grid: go on while a slope beats noise.
                 if self._solver.largest_slope() < 0.5 * point.slope_noise:
                     return ended("complete")

@@ -58,8 +58,12 @@ class PointSolver:
         tether: Tether | None = None,
         closed: bool = False,
         tolerance: float = THETA_TOLERANCE,
+        limit: float = math.inf,
     ) -> Point:
-        """With `closed`, no column outside the working set is looked at."""
+        """With `closed`, no column outside the working set is looked at.
+
+        Once more than `limit` columns are selected, the point is returned as it stands.
+        """
         self._tether, self._accuracy = tether, _FIRST_ACCURACY
         current, converged, collapsed = self._evaluate(mu, theta), False, False
         failures = 0
@@ -79,6 +83,11 @@ class PointSolver:
                     continue
             if not (collapsed or was_final) and tolerance < current.beta_error < math.inf:
                 self._accuracy = tolerance / 2
+            elif (
+                len(self.working.columns) > limit
+                and np.count_nonzero(self.working.coef) > limit + self.working.start
+            ):
+                return self._point(mu, current, False, collapsed)
             elif collapsed or closed or not self.admit_violators(mu, current.solved):
                 worst = max(residual, current.beta_error)
                 converged = worst <= max(_STALL_TOLERANCE, tolerance) and not collapsed

@@ -28,6 +28,23 @@ results = {
     "given": model.fit(lam=[2, 1], penalty=pm.ElasticNet(l1_ratio=0.9)),
     "arrays": arrays.fit(lam=0),
 }
+data["ill"], data["visit"] = np.where(data["y"] > 1, "yes", "no"), np.arange(60) % 6
+kinship = pm.kinship(data.groupby("group")[["x2", "x3", "x5"]].mean())
+structured = pm.lmm(
+    "y ~ I(x2 - mean(x2)) + ns(x3, 2) + x5 + (1 | group)",
+    data,
+    correlation=pm.AR1("visit"),
+    relmat={"group": kinship},
+    polygenic=True,
+)
+markers = data[["x3", "x5", "x6"]].add_prefix("m")
+results |= {
+    "subset": model.best_subset(max_selected=3),
+    "binary": pm.glmm("ill ~ x2 + x3 + (1 | group)", data, family="binomial").fit(n_steps=8),
+    "structured": structured.fit(n_steps=8),
+    "candidates": pm.lmm("y ~ x2 + (1 | group)", data, candidates=markers).fit(n_steps=8),
+}
+inclusion = model.inclusion(n_draws=50)
 stability = model.stability_selection(n_subsamples=4)
 stored = {
     "data": data.to_dict("list"),
@@ -44,6 +61,8 @@ stored = {
     },
     "screening": (screening, screening.selected, screening.results.llf),
     "stability": (stability, stability.selected, stability.error_bound),
+    "inclusion": (inclusion, inclusion.sets, inclusion.probabilities.to_dict()),
+    "correlations": [pm.AR1("t"), pm.CAR1("t", "g")],
     "settings": [pm.CV(3, one_se=True), pm.MCP(gamma=2), pm.SCAD(), pm.ElasticNet()],
 }
 with open(f"format_{FORMAT}.pkl", "xb") as file:
