@@ -70,11 +70,23 @@ class CompositeCovariance(Covariance):
         return np.vstack([by_base, self._reduced(sums[split:] - self._u_explained.T @ by_base)])
 
     def solve(self, x: np.ndarray) -> Solution:
-        solution, u = self._base.solve(x), self.space.u
-        if not self.space.parts:
-            return solution
-        spherical = lapack.dpotrs(self._lower, self._turned(u @ solution.solved), lower=1)[0]
-        solution = self._base.solve(x - self._turned(spherical, back=True) @ u)
+        space, base = self.space, self._base
+        if not space.parts:
+            return base.solve(x)
+        if isinstance(base, SpectralCovariance):
+            sums = space.base.sum_by_effect(x)
+            pull = (
+                space.u @ (self.weights * x)
+                - base.explained(sums[:, None])[:, 0] @ self._u_explained
+            )
+        else:
+            pull = space.u @ base.solve(x).solved
+        spherical = lapack.dpotrs(self._lower, self._turned(pull), lower=1)[0]
+        effects = self._turned(spherical, back=True)
+        if isinstance(base, SpectralCovariance):
+            solution = base.solve(x - effects @ space.u, sums - space.u_sums @ effects)
+        else:
+            solution = base.solve(x - effects @ space.u)
         return solution._replace(quadratic=solution.quadratic + float(spherical @ spherical))
 
     def traces(self) -> np.ndarray:

@@ -21,7 +21,7 @@ def space_of(design: Design) -> CovarianceSpace:
         return CovarianceSpace(
             design.factors, np.ones(design.n_rows), extras, likelihood.typical_weight
         )
-    lags, extras = Lags(design.series) if design.series else None, []
+    lags, extras = Lags(design.series, design.weights) if design.series else None, []
     if design.polygenic is not None:
         bounded, unit = 2 * len(design.polygenic) > design.n_rows, 1 / design.weights.mean()
         extras.append(

@@ -77,7 +77,7 @@ class Covariance:
 
     def gram_of(self, columns: np.ndarray) -> np.ndarray:
         """XᵀH⁻¹X for the rows of `columns`."""
-        weighted = columns * np.sqrt(self.weights)
+        weighted = columns if self.space.whitening else columns * np.sqrt(self.weights)
         return self.gram(weighted.dot(weighted.T), self.space.sum_by_effect(columns, self.weights))
 
     def squares(self, columns: np.ndarray) -> np.ndarray:

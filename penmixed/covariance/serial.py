@@ -1,12 +1,11 @@
 """Residuals with the correlation ρ^lag within a series. Each is whitened with the one before."""
 
 import math
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.linalg import lapack
 
+from penmixed.covariance import serial_kernels as kernels
 from penmixed.covariance.marginal import Covariance, Solution
 from penmixed.covariance.theta import Extra, Theta
 from penmixed.design.data import TimeSeries
@@ -20,19 +19,21 @@ _DIFFERENCE = 1e-5
 class Lags:
     """The parameter is κ = atanh ρ, for ρ at a `unit` lag that scales with the times."""
 
-    def __init__(self, series: TimeSeries) -> None:
+    def __init__(self, series: TimeSeries, weights: np.ndarray) -> None:
+        self.roots, self.ones = np.sqrt(weights), np.ones(len(weights))
+        self.logdet_weights = float(np.log(weights).sum())
         self.order = order = np.lexsort([series.times, series.codes])
         follows = np.flatnonzero(np.diff(series.codes[order]) == 0)
         later, earlier = order[follows + 1], order[follows]
-        self.previous, self.following = np.arange(len(order)), np.arange(len(order))
-        self.previous[later], self.following[earlier] = earlier, later
-        self.has_following = 1.0 * (self.following != np.arange(len(order)))
+        self.previous = np.arange(len(order))
+        self.previous[later] = earlier
         lags = series.times[later] - series.times[earlier]
         lags = lags if len(lags) else np.ones(1)
         self.unit = float(lags.min() if series.continuous else np.gcd.reduce(lags.astype(np.int64)))
         self.powers, kinds = np.unique(np.round(lags / self.unit, 10), return_inverse=True)
         self.kinds = np.full(len(order), len(self.powers))  # a series' first row has no lag
         self.kinds[later] = kinds[: len(later)]
+        self.counts = np.bincount(self.kinds, minlength=len(self.powers) + 1)
         self.typical = typical = float(np.median(lags)) / self.unit
         high = math.atanh(math.exp(-max(1e-6 / typical, 1e-15)))
         signed = not series.continuous and self.unit % 2 == 1
@@ -58,60 +59,54 @@ def _log_rho(kappa: float) -> float:
 
 
 class Whitening:
-    """T with TRTᵀ = I for the residuals' covariance R: (Tx)ᵢ = aᵢxᵢ − bᵢx₍ᵢ₋₁₎."""
+    """T with TRTᵀ = I for the residuals' covariance R. Each row loses some of the last."""
 
-    def __init__(self, lags: Lags, weights: np.ndarray, kappa: float) -> None:
-        self._lags, self.ones = lags, np.ones(len(weights))
-        size, powers = max(abs(kappa), 1e-150), lags.powers
-        log_rho = _log_rho(kappa)
-        signs = (-1.0) ** powers if kappa < 0 else np.ones(len(powers))
-        rho = np.append(signs * np.exp(powers * log_rho), 0.0)
-        rise = signs * powers * np.exp((powers - 1) * log_rho) / math.cosh(size) ** 2
-        rise = np.append(-rise if kappa < 0 else rise, 0.0)
-        gain = np.append((-np.expm1(2 * powers * log_rho)) ** -0.5, 1.0)
-        inflation, typical = lags.inflation(kappa), lags.typical
-        roots = np.sqrt(weights / inflation)
-        by_row = np.array([gain, rho * gain, rho * rise * gain**3, rise * gain**3]).take(
-            lags.kinds, 1
+    def __init__(self, lags: Lags, kappa: float) -> None:
+        self._lags, self.ones = lags, lags.ones
+        self._bands = np.empty((4, len(lags.order)))
+        self.logdet, self.logdet_slope = kernels.fill_bands(
+            lags.powers,
+            lags.kinds,
+            lags.counts,
+            lags.previous,
+            lags.roots,
+            kappa,
+            _log_rho(kappa),
+            lags.typical,
+            np.empty((len(lags.counts), 4)),
+            self._bands,
         )
-        self._a, self._da = by_row[::2] * roots
-        self._b, self._db = by_row[1::2] * roots.take(lags.previous)
-        damping = typical * math.exp((2 * typical - 1) * log_rho) / math.cosh(size) ** 2 * inflation
-        self._da -= math.copysign(damping, kappa) * self._a
-        self._db -= math.copysign(damping, kappa) * self._b
-        self.logdet = -2 * float(np.log(self._a).sum())
+        self.logdet -= lags.logdet_weights
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """Along the last axis."""
-        return self._a * x - self._b * x.take(self._lags.previous, axis=-1)
+        out, rows = np.empty(x.shape), (-1, x.shape[-1])
+        x = np.ascontiguousarray(x).reshape(rows)
+        kernels.apply(self._bands, self._lags.previous, x, out.reshape(rows))
+        return out
 
-    def derivative(self, x: np.ndarray) -> np.ndarray:
-        return self._da * x - self._db * x.take(self._lags.previous, axis=-1)
+    def down(self, z: np.ndarray, *, derivative: bool = False) -> np.ndarray:
+        """T, or its derivative in κ, along the first axis."""
+        out = np.empty(z.shape)
+        kernels.apply_down(self._bands[2 * derivative :], self._lags.previous, z, out)
+        return out
 
-    @property
-    def logdet_slope(self) -> float:
-        return -2 * float((self._da / self._a).sum())
+    def transposed(self, x: np.ndarray) -> np.ndarray:
+        out = np.zeros(len(x))
+        kernels.add_transposed(self._bands, self._lags.previous, x, out)
+        return out
 
-    def transposed(self, x: np.ndarray, *, derivative: bool = False) -> np.ndarray:
-        a, b = (self._da, self._db) if derivative else (self._a, self._b)
-        return a * x - (b * x).take(self._lags.following) * self._lags.has_following
-
-    @cached_property
-    def _band(self) -> np.ndarray:
-        order, band = self._lags.order, np.zeros((2, len(self._a)), order="F")
-        band[0], band[1, :-1] = self._a.take(order), -self._b.take(order[1:])
-        return band
-
-    def undone(self, x: np.ndarray, trans: str = "N") -> np.ndarray:
-        """T⁻¹x, or T⁻ᵀx."""
-        order, out = self._lags.order, np.empty(len(x))
-        out[order] = lapack.dtbtrs(self._band, x.take(order), uplo="L", trans=trans)[0]
+    def undone(self, x: np.ndarray) -> np.ndarray:
+        """T⁻¹x."""
+        out = np.zeros(len(x))
+        kernels.undo(self._bands, self._lags.order, self._lags.previous, x, out)
         return out
 
     def direction(self, solved: np.ndarray) -> np.ndarray:
         """T(∂R/∂κ)Tᵀ times a whitened H⁻¹r."""
-        upper = self.undone(self.transposed(solved, derivative=True), "T")
-        return -upper - self.derivative(self.undone(solved))
+        out, lags = np.zeros(len(solved)), self._lags
+        kernels.direction(self._bands, lags.order, lags.previous, solved, self.undone(solved), out)
+        return out
 
 
 class SerialCovariance(Covariance):
@@ -124,7 +119,7 @@ class SerialCovariance(Covariance):
 
     def _at(self, kappa: float) -> tuple[Whitening, Covariance]:
         assert self.space.lags is not None
-        whitening = Whitening(self.space.lags, self.weights, kappa)
+        whitening = Whitening(self.space.lags, kappa)
         return whitening, self.space.whitened(whitening).covariance(self.theta)
 
     def gram_of(self, columns: np.ndarray) -> np.ndarray:
@@ -140,7 +135,7 @@ class SerialCovariance(Covariance):
     def traces(self) -> np.ndarray:
         traces, space = self._inner.traces(), self.space
         if type(self._inner) is Covariance:
-            change = 2 * self._inner.leverages(self.whitening.derivative(space.z.T).T).sum()
+            change = 2 * self._inner.leverages(self.whitening.down(space.z, derivative=True)).sum()
         else:
             high = self.theta.values[-1] + _DIFFERENCE
             low = max(high - 2 * _DIFFERENCE, space.extras[-1].low)

@@ -127,7 +127,7 @@ class CovarianceSpace:
     def whitened(self, whitening: Whitening) -> Self:
         """The space of TH Tᵀ, whose residuals are independent."""
         white = copy.copy(self)
-        white.z, white.weights = np.ascontiguousarray(whitening(self.z.T).T), whitening.ones
+        white.z, white.weights = whitening.down(self.z), whitening.ones
         white.logdet_weights, white.lags, white.whitening = 0.0, None, whitening
         return white
 

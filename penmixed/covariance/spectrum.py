@@ -77,8 +77,12 @@ class SpectralCovariance:
     def explained(self, sums: np.ndarray) -> np.ndarray:
         return np.sqrt(self._taken)[:, None] * sums
 
-    def solve(self, x: np.ndarray) -> Solution:
-        sums, weights = self._spectrum.sum_by_effect(x), self._spectrum.weights
+    def solve(self, x: np.ndarray, sums: np.ndarray | None = None) -> Solution:
+        """Given the `sums` of x, this takes one pass over the eigenvectors instead of two."""
+        sums, weights = (
+            self._spectrum.sum_by_effect(x) if sums is None else sums,
+            self._spectrum.weights,
+        )
         solved = weights * x - self._spectrum.spread(self._taken * sums)
         return Solution(
             solved,
