@@ -42,6 +42,8 @@ nav:
       - penalties.md
       - subsets.md
       - glmm.md
+      - covariances.md
+      - large-data.md
       - results.md
       - screening.md
       - inference.md
