@@ -179,6 +179,16 @@ def test_separation_is_named():
         assert model.best_subset().selected == ["twin"]
 
 
+@pytest.mark.filterwarnings("ignore::penmixed.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_that_separates_within_groups_does_not_win_the_subset_search(seed):
+    rng, g = np.random.default_rng(seed), np.arange(300) // 6
+    data = pd.DataFrame(rng.normal(size=(300, 50))).add_prefix("x").assign(g=g)
+    latent = 10 * (data["x0"] + data["x1"] + rng.normal(size=50)[g]) + rng.logistic(size=300)
+    model = pm.glmm("y ~ . + (1 | g)", data.assign(y=latent > 0), family="binomial")
+    assert model.best_subset().selected == ["x0", "x1"]
+
+
 def test_separation_ends_a_wide_path_cleanly():
     study = designs.binary(0, groups=8, p=200)
     res = pm.glmm(study.formula, study.data, family="binomial").fit(max_selected=200)

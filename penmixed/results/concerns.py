@@ -51,7 +51,10 @@ def _of_the_path(design: Design, fit: Fit) -> list[tuple[str, type[Warning]]]:
         if any(fit.steps[k].collapsed for k in failed):
             cause = "The random effects leave no residual variance: use fewer of them."
             if design.family != GAUSSIAN:
-                cause = "A variance grows without bound. Is the response constant within groups?"
+                cause = (
+                    "A variance grows without bound. Is the response constant within groups, or "
+                    "do the columns separate it there?"
+                )
         found.append((f"The fit did not converge{where}. {cause}", ConvergenceWarning))
     if fit.noise_held and fit.first_stage is None:
         text = (

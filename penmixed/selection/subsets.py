@@ -48,6 +48,7 @@ class SubsetSearch:
         self._beams: list[tuple[Point, Beam]] = []
 
     def run(self, progress: Progress, least_sizes: int = _LEAST_SIZES) -> Subsets:
+        self._fitter.distrust_growth_from(self._best[0][1].theta)
         ending = self._grow(progress, least_sizes)
         searched: list[Subset] = []
         while (chosen := self._best[self._chosen()][0]) not in searched and len(searched) < 3:
@@ -70,6 +71,7 @@ class SubsetSearch:
             elif not self._best[count][1].collapsed:
                 count += 1  # shows that the criterion rises
         points = [point for _, point in self._best[:count]]
+        self._fitter.distrust_growth_from(None)
         return Subsets(
             points[:1] + [self._fitter.fit(p.columns, p.theta) for p in points[1:]], ending
         )
@@ -82,8 +84,11 @@ class SubsetSearch:
         point = self._best[size][1]
         if not size or not (point.collapsed or self._cut.is_past(point)):
             return False
-        if point.collapsed or self._hard_cut.is_past(point):
+        if self._hard_cut.is_past(point) or (point.collapsed and not self._problem.likelihood):
             return True
+        if point.collapsed:  # its likelihood is a lower bound
+            least = min(self._score(smaller) for _, smaller in self._best[:size])
+            return not self._score(point) < least - _DECISIVE
         return self._score(point) > self._score(self._best[size - 1][1]) - _DECISIVE
 
     def _chosen(self) -> int:
@@ -133,14 +138,16 @@ class SubsetSearch:
 
     def _try_best_of(self, beam: Beam, size: int) -> None:
         def merit(point: Point) -> float:
-            return self._cost * len(point.columns) - 2 * point.llf if point.converged else math.inf
+            counts = point.converged or (point.collapsed and self._problem.likelihood)
+            return self._cost * len(point.columns) - 2 * point.llf if counts else math.inf
 
         ranked = beam.best(size, _RIVALS)
         for subset, score in ranked:
             if subset in self._fitted or score > ranked[0][1] + _CLOSE:
                 continue
             self._fitted.add(subset)
-            near = self._best[min(size, len(self._best) - 1)][1]
+            smaller = [point for _, point in self._best[size::-1]]
+            near = next((point for point in smaller if not point.collapsed), smaller[0])
             point = self._fitter.fit(self._units.columns(subset), near.theta, _ROUGH)
             if size == len(self._best):
                 self._best.append((subset, point))

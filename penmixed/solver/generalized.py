@@ -16,6 +16,7 @@ _LONGEST_STEP = 5.0  # in the linear predictor
 _STALE = 0.15
 _SEPARATED = 0.01  # the share of the null deviance left
 _MAX_VARIANCE = 1e4
+_SEPARATED_VARIANCE, _SEPARATED_GROWTH = 100.0, 10.0
 
 
 class LaplaceProfile:
@@ -27,7 +28,17 @@ class LaplaceProfile:
         self._members: np.ndarray | None = None
         self._gram_at: np.ndarray | None = None
         self._is_binary = bool(self._likelihood.sides.all())
+        self._max_variance = _MAX_VARIANCE
         self._start()
+
+    def distrust_growth_from(self, null: Theta | None) -> None:
+        """Searched columns soon separate binary rows within each group. The variance then runs
+        away, to maxima of Laplace's approximation that are slow to find and would win the search.
+        """
+        self._max_variance = _MAX_VARIANCE
+        if self._is_binary and null is not None:
+            grown = _SEPARATED_GROWTH * null.variances.max(initial=0.0)
+            self._max_variance = min(max(grown, _SEPARATED_VARIANCE), _MAX_VARIANCE)
 
     def _start(self) -> None:
         target, working = self._likelihood.start() - self._likelihood.offset, self._working
@@ -132,7 +143,7 @@ class LaplaceProfile:
 
     def is_degenerate(self, mu: float, iterate: Iterate, *, stalled: bool = False) -> bool:
         """Whether a variance runs away, or a path has as good as separated the rows."""
-        if not max(iterate.theta.variances.tolist(), default=0.0) < _MAX_VARIANCE:
+        if not max(iterate.theta.variances.tolist(), default=0.0) < self._max_variance:
             return True
         if not (self._is_binary and 0 < mu < math.inf and self.mode is not None):
             return False

@@ -20,6 +20,11 @@ class SubsetFitter:
         self._solver.working.restrict(np.empty(0, dtype=np.int64))
         return self._solver.solve_null()._replace(mu=0.0)
 
+    def distrust_growth_from(self, null: Theta | None) -> None:
+        """Until called with None, a fit collapses early if it separates binary rows in groups."""
+        if isinstance(self._solver.profile, LaplaceProfile):
+            self._solver.profile.distrust_growth_from(null)
+
     def fit(
         self, columns: Sequence[int] | np.ndarray, theta: Theta, tolerance: float = THETA_TOLERANCE
     ) -> Point:
