@@ -51,6 +51,10 @@ model = pm.lmm("y ~ 1 + (1 | line)", train, candidates=markers[tested], relmat={
 best = model.best_subset()
 best.summary()
 
+# %% [markdown]
+# The five false markers are gone, and the largest effect, `m400`, is found. The other two, `m1500`
+# and `m2600`, do not stand out from their background in a trial of this size.
+
 # %%
 model.inclusion(n_draws=1000, progress=False).plot()
 

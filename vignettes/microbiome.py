@@ -59,7 +59,7 @@ model.best_subset().summary(ratios=True)
 
 # %%
 others = taxa.drop(columns="Atopobium.vaginae")
-table = samples.drop(columns="nugent").join(others).assign(count=counts["Atopobium.vaginae"])
+table = samples.drop(columns="nugent").assign(count=counts["Atopobium.vaginae"]).join(others)
 formula = "count ~ . + offset(log(reads)) + (1 | subject)"
 poisson = pm.glmm(formula, table, family="poisson").fit(progress=False)
 print(len(poisson.selected), "taxa.", str(poisson.summary()).split("\n\n")[-1])
