@@ -234,3 +234,16 @@ def test_labels_align_and_rounding_is_repaired():
         pm.lmm("y ~ x1 + (1 | g)", simulated(12), relmat={"g": m}).fit(lam=0) for m in (A, turned)
     ]
     assert fits[0].llf == pytest.approx(fits[1].llf, abs=0.01)
+
+
+@pytest.mark.parametrize("correlation", [None, pm.AR1("t")])
+def test_the_diagnostics_expect_the_autocorrelation_that_random_effects_leave(correlation):
+    rng, g, t = np.random.default_rng(0), np.arange(5000) // 5, np.arange(5000) % 5
+    data = pd.DataFrame({"g": g, "t": t, "w": rng.uniform(0.5, 2, 5000)})
+    effects = 2 * rng.normal(size=(2, 1000))[:, g]
+    data["y"] = effects[0] + effects[1] * t + rng.normal(size=5000) / np.sqrt(data["w"])
+    res = pm.lmm("y ~ t + (1 + t | g)", data, weights="w", correlation=correlation).fit(lam=0)
+    band, *_, bars = res.plot_diagnostics().axes[2].containers
+    assert bars[0].get_height() < -0.3
+    for expected, bar in zip(band, bars, strict=True):
+        assert 0 < bar.get_height() - expected.get_y() < expected.get_height()

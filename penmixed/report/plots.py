@@ -196,8 +196,10 @@ def diagnostics(
 
 def _autocorrelations(ax: "Axes", lagged: pd.DataFrame) -> None:
     lags, band = lagged.index.to_numpy(), 1.96 / np.sqrt(lagged["pairs"].to_numpy())
-    ax.bar(lags, 2 * band, 1.0, -band, color=MUTED, alpha=0.25, label="chance")
-    kinds = lagged.drop(columns="pairs")
+    kinds = lagged.drop(columns=["pairs", "expected"])
+    label = f"expected {kinds.columns[-1]}"
+    ax.bar(lags, 2 * band, 1.0, lagged["expected"] - band, color=MUTED, alpha=0.25, label=label)
+    ax.use_sticky_edges = False
     for k, (name, color) in enumerate(zip(kinds, (MAIN, ACCENT), strict=False)):
         shift = 0.3 * (k - (kinds.shape[1] - 1) / 2)
         ax.bar(lags + shift, kinds[name], 0.28, color=color, label=name)

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from penmixed.covariance.serial import SerialCovariance
 from penmixed.errors import InputError, require_between
 from penmixed.formula.rows import read_weights
 from penmixed.report import plots
@@ -142,13 +141,10 @@ class PenalizedLMMResults(Results):
     def plot_diagnostics(self) -> "Figure":
         """Residuals against fitted values, their normal QQ plot, and their autocorrelation.
 
-        Without `correlation`, lags count the rows of a group in the data's order.
+        Without `correlation`, lags count the rows of a group in the data's order. The band is
+        where the model expects them, after any whitening: random effects pull it below zero.
         """
-        resid, covariance = self.resid.to_numpy(), self._effects.covariance
-        kinds = {"residuals": resid * np.sqrt(self._design.weights / self.scale)}
-        if isinstance(covariance, SerialCovariance):
-            kinds["whitened"] = covariance.whitening(resid)
-        lagged = by_lag(self._design, kinds)
-        return plots.diagnostics(
-            self._effects.fitted, kinds["residuals"], "residual / σ", lagged=lagged
-        )
+        resid = self.resid.to_numpy()
+        scaled = resid * np.sqrt(self._design.weights / self.scale)
+        lagged = by_lag(self._design, self._effects.covariance, resid)
+        return plots.diagnostics(self._effects.fitted, scaled, "residual / σ", lagged=lagged)
