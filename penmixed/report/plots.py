@@ -199,7 +199,7 @@ def _autocorrelations(ax: "Axes", lagged: pd.DataFrame) -> None:
     kinds = lagged.drop(columns=["pairs", "expected"])
     label = f"expected {kinds.columns[-1]}"
     ax.bar(lags, 2 * band, 1.0, lagged["expected"] - band, color=MUTED, alpha=0.25, label=label)
-    ax.use_sticky_edges = False
+    ax.use_sticky_edges = False  # or the axis would end at the band's lower edge
     for k, (name, color) in enumerate(zip(kinds, (MAIN, ACCENT), strict=False)):
         shift = 0.3 * (k - (kinds.shape[1] - 1) / 2)
         ax.bar(lags + shift, kinds[name], 0.28, color=color, label=name)

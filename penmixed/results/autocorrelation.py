@@ -16,29 +16,37 @@ def by_lag(design: Design, covariance: Covariance, resid: np.ndarray) -> pd.Data
 
     `expected` is the model's own value for the last of them, and `pairs` the number behind it.
     """
-    if design.series is not None:
-        codes, times = design.series.codes, design.series.times
-    elif design.factors:
-        codes, times = max(design.factors, key=lambda f: f.n_levels).codes, np.arange(design.n_rows)
-    else:
+    pairs = _pairs(design)
+    if len(pairs) < (1 if design.series else 2):
         return None
     kinds = {"residuals": resid * np.sqrt(design.weights)}
     if isinstance(covariance, SerialCovariance):
         kinds["whitened"] = covariance.whitening(resid)
     probes, absorbed = _absorbed(design, covariance)
-    variance = 1 - np.mean(probes * absorbed)
-    order = np.lexsort([times, codes])
-    codes, rows = codes[order], {}
-    for lag in range(1, min(_MAX_LAG + 1, len(order))):
-        if len(pairs := np.flatnonzero(codes[lag:] == codes[:-lag])) < 10:
-            continue
-        early, late = order[pairs], order[pairs + lag]
+    variance, rows = 1 - np.mean(probes * absorbed), {}
+    for lag, (early, late) in pairs.items():
         expected = -np.mean(probes[:, early] * absorbed[:, late]) / variance
-        rows[lag] = {"pairs": len(pairs), "expected": expected} | {
+        rows[lag] = {"pairs": len(early), "expected": expected} | {
             name: np.mean(values[early] * values[late]) / np.mean(values**2)
             for name, values in kinds.items()
         }
-    return pd.DataFrame(rows).T if len(rows) > 1 or (rows and design.series) else None
+    return pd.DataFrame(rows).T
+
+
+def _pairs(design: Design) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    """The earlier and the later rows, for each lag with ten pairs or more."""
+    if design.series is not None:
+        codes, times = design.series.codes, design.series.times
+    elif design.factors:
+        codes, times = max(design.factors, key=lambda f: f.n_levels).codes, np.arange(design.n_rows)
+    else:
+        return {}
+    order = np.lexsort([times, codes])
+    codes, pairs = codes[order], {}
+    for lag in range(1, min(_MAX_LAG + 1, len(order))):
+        if len(first := np.flatnonzero(codes[lag:] == codes[:-lag])) >= 10:
+            pairs[lag] = order[first], order[first + lag]
+    return pairs
 
 
 def _absorbed(design: Design, covariance: Covariance) -> tuple[np.ndarray, np.ndarray]:
