@@ -51,12 +51,7 @@ def test_from_a_wheel_with_nowhere_to_cache(tmp_path):
 @pytest.mark.skipif(not (ROOT / ".git").exists() or not shutil.which("git"), reason="needs a clone")
 def test_from_a_git_url(tmp_path):
     install(f"git+{ROOT.as_uri()}", site := tmp_path / "site")
-    # The wheel's test runs a fit, which has to compile. Here the files must all arrive.
-    listed = ["git", "ls-tree", "-r", "--name-only", "HEAD", "penmixed"]
-    tracked = subprocess.check_output(listed, cwd=ROOT, text=True).split()
-    assert tracked and all((site / name).is_file() for name in tracked)
-    script = "import penmixed as pm; print(pm.__file__)"
-    assert str(site) in python("-c", script, cwd=tmp_path, PYTHONPATH=str(site))
+    run_quickstart(site, tmp_path)
 
 
 def test_heavy_modules_are_not_imported_to_fit(tmp_path):
