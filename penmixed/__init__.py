@@ -1,13 +1,14 @@
 """Penalised linear mixed-effects models for grouped, high-dimensional data."""
 
 from penmixed import datasets, storage
+from penmixed.assembly.correlation import AR1, CAR1
+from penmixed.columns.plink import Plink
 from penmixed.errors import ConvergenceWarning, InputError, PenmixedWarning
-from penmixed.formula.correlation import AR1, CAR1
-from penmixed.formula.plink import Plink
 from penmixed.models.glmm import PenalizedGLMM, glmm
 from penmixed.models.kinship import kinship
 from penmixed.models.lmm import PenalizedLMM, lmm
 from penmixed.models.screening import screen_random_effects
+from penmixed.penalties.kinds import MCP, SCAD, ElasticNet
 from penmixed.report.summary import Summary
 from penmixed.results.comparison import anova
 from penmixed.results.gaussian import PenalizedLMMResults
@@ -16,7 +17,6 @@ from penmixed.results.inclusion import Inclusion
 from penmixed.results.screening import Screening
 from penmixed.results.stability import StabilitySelection
 from penmixed.selection.cross_validation import CV
-from penmixed.solver.penalties import MCP, SCAD, ElasticNet
 
 storage.register()
 

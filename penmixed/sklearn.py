@@ -25,11 +25,11 @@ except ImportError as error:
 
 from penmixed.design.data import INTERCEPT
 from penmixed.errors import InputError, called_from, require_choice, suggestion, warn
-from penmixed.formula.containers import as_frame, as_series
 from penmixed.formula.scanner import quote
 from penmixed.models.glmm import glmm
 from penmixed.models.lmm import lmm
 from penmixed.selection.settings import Settings
+from penmixed.tables.containers import as_frame, as_series
 
 __all__ = ["PenalizedGLMMClassifier", "PenalizedLMMRegressor"]
 

@@ -10,9 +10,9 @@ from bed_reader import to_bed
 from scipy import sparse
 
 import penmixed as pm
-from penmixed.design import stores
-from penmixed.formula import candidates
-from penmixed.solver import pool
+from penmixed.assembly import candidates
+from penmixed.columns import stores
+from penmixed.path import pool
 from tests.support import assert_same_fit
 
 RNG = np.random.default_rng(0)

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import penmixed as pm
-from penmixed.inference import inclusion, posterior, sampler
+from penmixed.inclusion import chains as inclusion
+from penmixed.inclusion import posterior, sampler
 from tests.support import small
 
 

@@ -6,8 +6,8 @@ from statsmodels.stats.multitest import multipletests
 
 import penmixed as pm
 from penmixed.inference import nodewise
-from penmixed.inference.halves import random_halves
-from penmixed.inference.multisplit import aggregate
+from penmixed.resampling.halves import random_halves
+from penmixed.resampling.multisplit import aggregate
 from tests.dense import DenseFit, columns
 from tests.support import FORMULA, crossed, small
 

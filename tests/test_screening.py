@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import penmixed as pm
-from penmixed.formula import build
+from penmixed.assembly import build
 from tests.support import assert_same_fit, real_data, small
 
 DATA = small(n_groups=25, p=20, q=3, cov_re=[0, 0.56, 0.56])

@@ -10,7 +10,7 @@ import pytest
 
 import penmixed as pm
 from penmixed import storage
-from penmixed.results.specification import Specification
+from penmixed.description.specification import Specification
 from penmixed.storage import formats, states
 from tests.support import FORMULA, REFERENCE, small
 

@@ -1,1 +1,1 @@
-"""Formula and table to `Design`. All data enters here, and only this package knows formulaic."""
+"""The formula language: from text to terms, and from terms to columns of numbers."""

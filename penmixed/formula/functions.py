@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from penmixed.formula import splines
-from penmixed.formula.labels import exact_positions, factorize
+from penmixed.tables.labels import exact_positions, factorize
 
 
 class Categorized(NamedTuple):

@@ -10,7 +10,7 @@ from penmixed.formula.code import Code
 from penmixed.formula.expressions import columns_in
 from penmixed.formula.parser import Bar, Constant, Dot, Node, Power, Product, Sum, Tree, Variable
 from penmixed.formula.scanner import syntax_error
-from penmixed.formula.table import Table
+from penmixed.tables.table import Table
 
 MAX_INTERACTIONS = 500_000
 

@@ -14,9 +14,9 @@ from penmixed.errors import InputError, counted, listing, warn
 from penmixed.formula.binding import Binder
 from penmixed.formula.expressions import Evaluation, Memory, UnknownName
 from penmixed.formula.functions import Categorized
-from penmixed.formula.labels import exact_positions, factorize
 from penmixed.formula.scanner import quote
-from penmixed.formula.table import Table, classify, not_numeric
+from penmixed.tables.labels import exact_positions, factorize
+from penmixed.tables.table import Table, classify, not_numeric
 
 
 class Values(NamedTuple):

@@ -1,1 +1,1 @@
-"""Standard errors, p-values and selection frequencies."""
+"""Standard errors and tests, with and without selection."""

@@ -8,8 +8,8 @@ from scipy.linalg import block_diag
 from penmixed.design.scaling import Scaling
 from penmixed.design.step import Step
 from penmixed.response.families import likelihood_of
+from penmixed.response.laplace import Laplace
 from penmixed.solver.effects import Effects
-from penmixed.solver.laplace import Laplace
 from penmixed.solver.quadrature import Quadrature
 
 _STEP = 1e-3  # in standard errors

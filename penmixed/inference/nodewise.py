@@ -7,7 +7,7 @@ import numpy as np
 from penmixed.covariance.marginal import Covariance, Solution
 from penmixed.design.data import Design
 from penmixed.design.scaling import Scaling
-from penmixed.solver.operators import SeparableOperator
+from penmixed.penalties.operators import SeparableOperator
 
 # The penalty is this share of √(2 log p / n), times the size of z. It follows z down, as in the
 # scaled lasso. A heavier one gives intervals that cover too seldom among correlated columns.

@@ -11,8 +11,8 @@ from penmixed.covariance.marginal import Covariance, Solution
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.design.step import Step
+from penmixed.penalties.kinds import Lasso
 from penmixed.solver.gaussian import GaussianProfile
-from penmixed.solver.penalties import Lasso
 from penmixed.solver.prepared import Prepared
 from penmixed.solver.working_set import WorkingSet
 

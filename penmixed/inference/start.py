@@ -6,13 +6,13 @@ from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.design.step import Step
 from penmixed.errors import listing
+from penmixed.penalties.kinds import Lasso
 from penmixed.selection.fit import Fit
 from penmixed.selection.fitting import fit_design
 from penmixed.selection.settings import Settings
-from penmixed.solver.penalties import Lasso
 from penmixed.solver.prepared import Prepared
-from penmixed.solver.shortlist import narrowed, shortlist
-from penmixed.solver.subset_fits import SubsetFitter
+from penmixed.subsets.fitter import SubsetFitter
+from penmixed.subsets.shortlist import narrowed, shortlist
 
 # A fit with more columns than this is dense, and a subset search would be slow and of little use.
 _DENSE = 60

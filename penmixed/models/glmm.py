@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, NoReturn, Self
 
+from penmixed.assembly.correlation import AR1, CAR1
 from penmixed.errors import InputError
-from penmixed.formula.correlation import AR1, CAR1
 from penmixed.models.model import Model
 from penmixed.models.options import ModelOptions, Names, specify
 from penmixed.response.families import family_name

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from penmixed.design.columns import StoredColumns, moments_of
+from penmixed.assembly.candidates import as_store
+from penmixed.assembly.relations import MAX_RELATED_LEVELS
+from penmixed.columns.stored import StoredColumns, moments_of
 from penmixed.errors import InputError
-from penmixed.formula.candidates import as_store
-from penmixed.formula.relations import MAX_RELATED_LEVELS
 
 
 def kinship(markers: Any) -> pd.DataFrame:

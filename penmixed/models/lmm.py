@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
+from penmixed.assembly.correlation import AR1, CAR1
 from penmixed.errors import require_between, require_count, warn
-from penmixed.formula.correlation import AR1, CAR1
-from penmixed.inference.inclusion import Sampling, posterior
+from penmixed.inclusion.chains import Sampling, posterior
 from penmixed.models.model import Model
 from penmixed.models.options import ModelOptions, Names, specify
 from penmixed.results.gaussian import PenalizedLMMResults

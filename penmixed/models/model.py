@@ -7,22 +7,22 @@ from typing import Any, Generic, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from penmixed.assembly.arrays import as_formula_and_table
+from penmixed.assembly.candidates import as_store, column_of_ones, stays_stored
+from penmixed.description.specification import Specification
 from penmixed.design.data import Design
 from penmixed.errors import require_between, require_count
-from penmixed.formula.arrays import as_formula_and_table
-from penmixed.formula.candidates import as_store, column_of_ones, stays_stored
-from penmixed.inference.halves import random_halves
-from penmixed.inference.multisplit import multisplit
-from penmixed.inference.stability import default_limit, selection_frequencies
 from penmixed.models.options import ModelOptions, specify
+from penmixed.penalties.kinds import Penalty
+from penmixed.resampling.halves import random_halves
+from penmixed.resampling.multisplit import multisplit
+from penmixed.resampling.stability import default_limit, selection_frequencies
 from penmixed.results.fitted import Results
-from penmixed.results.specification import Specification
 from penmixed.results.stability import StabilitySelection
 from penmixed.runtime.parallel import Workers
 from penmixed.selection.cross_validation import CV
 from penmixed.selection.fitting import fit_design
 from penmixed.selection.settings import Settings
-from penmixed.solver.penalties import Penalty
 
 R = TypeVar("R", bound=Results)
 

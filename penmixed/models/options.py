@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from penmixed.assembly.build import Reading, build_design
+from penmixed.assembly.penalty_factors import penalty_factors
+from penmixed.description.specification import Specification
 from penmixed.design.data import GAUSSIAN
 from penmixed.errors import InputError
-from penmixed.formula.build import Reading, build_design
 from penmixed.formula.expressions import caller_namespace
-from penmixed.formula.penalty_factors import penalty_factors
-from penmixed.results.specification import Specification
 from penmixed.runtime.parallel import is_small, single_blas_thread
 
 Names = str | Iterable[str]

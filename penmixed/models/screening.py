@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from penmixed.assembly.groups import MAX_EFFECTS_PER_LEVEL
+from penmixed.assembly.penalty_factors import automatically_free
+from penmixed.assembly.spelling import expression_for
 from penmixed.design.data import INTERCEPT, Design
 from penmixed.design.levels import constant_within
 from penmixed.errors import InputError, require_between
 from penmixed.formula.expressions import caller_namespace
-from penmixed.formula.groups import MAX_EFFECTS_PER_LEVEL
 from penmixed.formula.parser import parse
-from penmixed.formula.penalty_factors import automatically_free
 from penmixed.formula.scanner import quote, scan
-from penmixed.formula.spelling import expression_for
 from penmixed.models.lmm import lmm
 from penmixed.results.screening import Screening
 from penmixed.runtime.parallel import Workers

@@ -1,1 +1,1 @@
-"""What a fit returns: labelled estimates, warnings and prediction."""
+"""The objects that users get back, and the work that their methods need."""

@@ -8,24 +8,24 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from penmixed.assembly.penalty_factors import ColumnFinder
+from penmixed.assembly.recipe import Recipe
+from penmixed.description import records, tables
+from penmixed.description.concerns import concerns
+from penmixed.description.curves import curves
+from penmixed.description.shares import explained
+from penmixed.description.specification import Model, Specification
 from penmixed.design.data import Design
 from penmixed.design.step import Step
 from penmixed.errors import InputError, require_choice, require_count, warn
-from penmixed.formula.penalty_factors import ColumnFinder
-from penmixed.formula.recipe import Recipe
 from penmixed.inference import debiased, wald
 from penmixed.report import plots
 from penmixed.report.curves import fit_against
 from penmixed.report.records import EffectsRecord, FitRecord, PathRecord
 from penmixed.report.summary import one_line
-from penmixed.results import records, tables
-from penmixed.results.concerns import concerns
 from penmixed.results.copies import CopyOnRead, built_once
-from penmixed.results.curves import curves
 from penmixed.results.prediction import new_table, predict_rows
-from penmixed.results.shares import explained
 from penmixed.results.simulation import simulated
-from penmixed.results.specification import Model, Specification
 from penmixed.results.wald_tests import WaldTests
 from penmixed.runtime.parallel import Workers
 from penmixed.selection.criteria import Criteria

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from penmixed.description.autocorrelation import by_lag
 from penmixed.errors import InputError, require_between
-from penmixed.formula.rows import read_weights
 from penmixed.report import plots
 from penmixed.report.fit_summary import summarize_fit
 from penmixed.report.summary import Summary
-from penmixed.results.autocorrelation import by_lag
 from penmixed.results.fitted import Results
 from penmixed.results.intervals import Intervals
 from penmixed.results.prediction import new_table
 from penmixed.runtime.parallel import Workers
 from penmixed.selection.cross_validation import CV
+from penmixed.tables.rows import read_weights
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,7 +8,7 @@ import pandas as pd
 
 from penmixed.design.data import Design
 from penmixed.errors import ConvergenceWarning, PenmixedWarning, counted, listing, require_count
-from penmixed.inference.inclusion import Posterior
+from penmixed.inclusion.chains import Posterior
 from penmixed.report import rankings
 from penmixed.report.summary import Section, Summary, one_line
 

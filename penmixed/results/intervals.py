@@ -7,17 +7,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from penmixed.assembly.recipe import NewRows, code_new_rows
 from penmixed.covariance.layout import is_nested
+from penmixed.description.specification import Specification
 from penmixed.errors import InputError, PenmixedWarning, warn
-from penmixed.formula.recipe import NewRows, code_new_rows
-from penmixed.formula.table import Table
 from penmixed.inference import wald
-from penmixed.inference.calibration import held_out_errors
-from penmixed.results.specification import Specification
+from penmixed.resampling.calibration import held_out_errors
 from penmixed.runtime.parallel import Workers
 from penmixed.selection.cross_validation import CV
 from penmixed.selection.fit import Fit
 from penmixed.solver.effects import Effects
+from penmixed.tables.table import Table
 
 _ROWS = -1  # in place of the number of a factor whose groups are held out
 

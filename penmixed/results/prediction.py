@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from penmixed.assembly.arrays import as_new_table
+from penmixed.assembly.candidates import as_store
+from penmixed.assembly.recipe import Recipe, code_new_rows
 from penmixed.design.data import Design, contribution
 from penmixed.errors import InputError, listing
-from penmixed.formula.arrays import as_new_table
-from penmixed.formula.candidates import as_store
-from penmixed.formula.recipe import Recipe, code_new_rows
-from penmixed.formula.table import Table
+from penmixed.tables.table import Table
 
 
 def new_table(

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from penmixed.description.specification import Specification
 from penmixed.design.data import GAUSSIAN
 from penmixed.errors import InputError, listing
 from penmixed.inference import wald
 from penmixed.inference.satterthwaite import Satterthwaite, combined
-from penmixed.results.specification import Specification
 from penmixed.selection.fit import Fit
 from penmixed.solver.effects import Effects
 

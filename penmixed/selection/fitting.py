@@ -10,6 +10,8 @@ from penmixed.covariance.factory import space_of
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import GAUSSIAN, Design
 from penmixed.errors import InputError
+from penmixed.path.crossing import point_at
+from penmixed.path.tracer import PathTracer
 from penmixed.response.families import likelihood_of
 from penmixed.runtime.parallel import is_small, single_blas_thread
 from penmixed.runtime.progress import Progress, wanting
@@ -20,9 +22,7 @@ from penmixed.selection.fold_paths import fold_steps, stages_of
 from penmixed.selection.lookahead import look_ahead
 from penmixed.selection.settings import Settings
 from penmixed.selection.subset_fitting import fit_subsets
-from penmixed.solver.crossing import point_at
 from penmixed.solver.effects import Effects
-from penmixed.solver.path import PathTracer
 from penmixed.solver.prepared import Prepared
 from penmixed.solver.problem import Point
 from penmixed.solver.quadrature import Quadrature

@@ -8,9 +8,9 @@ import numpy as np
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.design.step import Step
+from penmixed.path.tracer import PathTracer
+from penmixed.penalties.kinds import Penalty
 from penmixed.selection.fit import Fit
-from penmixed.solver.path import PathTracer
-from penmixed.solver.penalties import Penalty
 from penmixed.solver.prepared import Prepared
 
 

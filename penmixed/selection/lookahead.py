@@ -6,12 +6,12 @@ import numpy as np
 
 from penmixed.covariance.theta import Theta
 from penmixed.design.step import Step
+from penmixed.path.cut import Cut
 from penmixed.selection.criteria import Criteria
-from penmixed.solver.cut import Cut
 from penmixed.solver.prepared import Prepared
 from penmixed.solver.problem import Point, Problem
-from penmixed.solver.shortlist import narrowed, shortlist
-from penmixed.solver.subset_fits import SubsetFitter
+from penmixed.subsets.fitter import SubsetFitter
+from penmixed.subsets.shortlist import narrowed, shortlist
 
 # In EBIC, between unpenalised fits. Noise seldom reaches it, and true misses far exceed it.
 FAR_BETTER = 20.0

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from penmixed.errors import InputError, require_choice, require_count
+from penmixed.penalties.kinds import PENALTIES, GroupLasso, Lasso, Penalty, as_penalty
 from penmixed.runtime.parallel import Workers
 from penmixed.selection.criteria import CRITERIA
 from penmixed.selection.cross_validation import CV
 from penmixed.selection.fit import Fit
-from penmixed.solver.penalties import PENALTIES, GroupLasso, Lasso, Penalty, as_penalty
 
 
 @dataclass(frozen=True)

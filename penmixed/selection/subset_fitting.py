@@ -9,19 +9,19 @@ import numpy as np
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.design.step import Step
+from penmixed.penalties.kinds import Lasso
 from penmixed.runtime.parallel import Workers
 from penmixed.runtime.progress import Progress
-from penmixed.selection.beam import Units
 from penmixed.selection.criteria import Criteria, first_minimum
 from penmixed.selection.cross_validation import CV, cross_validate
 from penmixed.selection.fit import Fit
 from penmixed.selection.settings import Settings
-from penmixed.selection.subsets import Subsets, SubsetSearch
-from penmixed.solver.penalties import Lasso
 from penmixed.solver.prepared import Prepared
 from penmixed.solver.problem import Point, Problem
-from penmixed.solver.shortlist import narrowed, shortlist
-from penmixed.solver.subset_fits import SubsetFitter
+from penmixed.subsets.beam import Units
+from penmixed.subsets.fitter import SubsetFitter
+from penmixed.subsets.search import Subsets, SubsetSearch
+from penmixed.subsets.shortlist import narrowed, shortlist
 
 _SHORTLIST, _MAX_ROUNDS = 500, 6
 

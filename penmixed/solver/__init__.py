@@ -1,1 +1,1 @@
-"""Penalised likelihood on arrays: one point, the path in μ, and the search for a given λ."""
+"""One stationary point of a penalised likelihood."""

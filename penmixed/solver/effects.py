@@ -6,7 +6,7 @@ from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design, contribution
 from penmixed.design.step import Step
 from penmixed.response.families import likelihood_of
-from penmixed.solver.laplace import Laplace, Mode
+from penmixed.response.laplace import Laplace, Mode
 
 
 class Effects:

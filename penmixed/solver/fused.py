@@ -21,8 +21,8 @@ from penmixed.covariance.kernels import (
 from penmixed.covariance.marginal import VANISHING_VARIANCE
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.covariance.theta import Theta
+from penmixed.penalties.kernels import eliminate_free, profile_scale
 from penmixed.runtime.jit import kernel
-from penmixed.solver.kernels import eliminate_free, profile_scale
 
 # Multiplications for the Gram matrix, beyond which BLAS makes up for the overhead.
 MAX_WORK = 400_000

@@ -7,7 +7,7 @@ from scipy.linalg import solve_triangular
 
 from penmixed.covariance.marginal import Covariance
 from penmixed.covariance.theta import Theta
-from penmixed.solver import kernels
+from penmixed.penalties import kernels
 from penmixed.solver.fused import MAX_WORK, Fused
 from penmixed.solver.problem import Iterate, Problem
 from penmixed.solver.working_set import WorkingSet

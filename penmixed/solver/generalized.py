@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from penmixed.covariance.theta import Theta
-from penmixed.solver import kernels
-from penmixed.solver.laplace import Laplace, Mode
+from penmixed.penalties import kernels
+from penmixed.response.laplace import Laplace, Mode
 from penmixed.solver.problem import Iterate, Problem
 from penmixed.solver.working_set import WorkingSet
 

@@ -8,9 +8,9 @@ import numpy as np
 from penmixed.covariance.step import VarianceStep
 from penmixed.covariance.theta import Theta
 from penmixed.errors import InputError
+from penmixed.path.pool import Pool
 from penmixed.solver.gaussian import GaussianProfile
 from penmixed.solver.generalized import LaplaceProfile
-from penmixed.solver.pool import Pool
 from penmixed.solver.problem import Iterate, Point, Problem
 from penmixed.solver.working_set import WorkingSet
 

@@ -14,10 +14,10 @@ from penmixed.design.levels import Strata
 from penmixed.design.scaling import Scaling
 from penmixed.design.step import Step
 from penmixed.errors import InputError
+from penmixed.path.pool import Pool
+from penmixed.penalties.kinds import Lasso, Penalty, PenaltyScales
 from penmixed.response.families import likelihood_of
 from penmixed.solver.compression import compressed
-from penmixed.solver.penalties import Lasso, Penalty, PenaltyScales
-from penmixed.solver.pool import Pool
 from penmixed.solver.problem import Point, Problem
 
 Outcome = TypeVar("Outcome")

@@ -9,8 +9,8 @@ from penmixed.covariance.composite import CompositeSpace
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.covariance.theta import Theta
 from penmixed.design.levels import Strata
+from penmixed.penalties.operators import Operator
 from penmixed.response.likelihood import Likelihood
-from penmixed.solver.operators import Operator
 
 
 class Problem(NamedTuple):

@@ -4,8 +4,8 @@ import numpy as np
 
 from penmixed.design.data import Design
 from penmixed.design.step import Step
+from penmixed.response.laplace import Mode
 from penmixed.response.likelihood import Likelihood
-from penmixed.solver.laplace import Mode
 
 _PERFECT = 1e-5
 

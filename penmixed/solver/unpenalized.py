@@ -5,7 +5,7 @@ import numpy as np
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.design.step import Step
-from penmixed.solver.penalties import Lasso
+from penmixed.penalties.kinds import Lasso
 from penmixed.solver.point import PointSolver
 from penmixed.solver.prepared import Prepared
 

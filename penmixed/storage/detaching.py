@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from penmixed.design.columns import DetachedColumns, StoredColumns
+from penmixed.columns.stored import DetachedColumns, StoredColumns
 from penmixed.models.model import Model
 from penmixed.results.fitted import Results
 from penmixed.selection.fit import Fit

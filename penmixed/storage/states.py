@@ -6,26 +6,26 @@ from typing import Any
 
 import pandas as pd
 
+from penmixed.assembly.candidates import CandidateRecipe
+from penmixed.assembly.correlation import AR1, CAR1
+from penmixed.assembly.recipe import FactorRecipe, Recipe
+from penmixed.description.specification import Specification
 from penmixed.design.data import Design, RandomFactor, Relation, TimeSeries
 from penmixed.design.step import Step
-from penmixed.formula.candidates import CandidateRecipe
-from penmixed.formula.columns import Block
-from penmixed.formula.correlation import AR1, CAR1
+from penmixed.formula.blocks import Block
 from penmixed.formula.expressions import Memory
-from penmixed.formula.recipe import FactorRecipe, Recipe
 from penmixed.formula.variables import Coding
 from penmixed.models.glmm import PenalizedGLMM
 from penmixed.models.lmm import PenalizedLMM
+from penmixed.penalties.kinds import MCP, SCAD, ElasticNet
 from penmixed.results.gaussian import PenalizedLMMResults
 from penmixed.results.generalized import PenalizedGLMMResults
 from penmixed.results.inclusion import Inclusion
 from penmixed.results.screening import Screening
-from penmixed.results.specification import Specification
 from penmixed.results.stability import StabilitySelection
 from penmixed.selection.cross_validation import CV, Scores
 from penmixed.selection.fit import Fit
 from penmixed.selection.lookahead import Missed
-from penmixed.solver.penalties import MCP, SCAD, ElasticNet
 from penmixed.storage.detaching import dump_matrix, load_matrix
 from penmixed.storage.formats import FORMAT, FORMATS, State, each
 from penmixed.storage.plain import (

@@ -1,0 +1,225 @@
+"""A design's standardised columns, where some of them stay in a store.
+
+`StoredColumns` answers the few things that the package asks of the array `design.x.T`.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from penmixed.columns import block_sums
+from penmixed.columns.stores import Store
+from penmixed.errors import InputError
+from penmixed.runtime.parallel import spans
+
+
+class Moments(NamedTuple):
+    """By column of a store, on some rows."""
+
+    origin: np.ndarray
+    fill: np.ndarray  # for a missing entry: the mean in the rows of the whole fit
+    center: np.ndarray
+    spread: np.ndarray
+    n_missing: int
+    probed: np.ndarray  # the products of the centred columns with some vectors
+
+
+def scattered(store: Store, rows: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Vectors over `rows` as vectors over all rows of the store."""
+    return np.array([np.bincount(rows, vector, store.shape[0]) for vector in vectors])
+
+
+def moments_of(
+    store: Store, rows: np.ndarray, probes: list[np.ndarray], fill: np.ndarray | None = None
+) -> Moments:
+    n, origin = len(rows), np.nan_to_num(store.row(int(rows[0])), posinf=0.0, neginf=0.0)
+    vectors = scattered(store, rows, np.array([np.ones(n), *probes]))
+    sums = np.hstack(
+        list(store.mapped(partial(block_sums.moments, vectors, origin, store.missing_code)))
+    )
+    present, gaps, squares = sums[: len(vectors)], sums[len(vectors) : -1], sums[-1]
+    with np.errstate(invalid="ignore"):
+        fill = origin + present[0] / np.maximum(n - gaps[0], 1) if fill is None else fill
+        present, squares = (
+            present + gaps * (fill - origin),
+            squares + gaps[0] * (fill - origin) ** 2,
+        )
+        mean = present[0] / n
+        variation = squares - n * mean**2
+        spread = np.sqrt(np.where(variation > 1e-13 * squares, variation, 0.0) / max(n - 1, 1))
+    center = np.where(np.isfinite(squares), origin + mean, np.nan)
+    probed = present[1:] - np.outer(vectors[1:].sum(axis=1), mean)
+    return Moments(origin, fill, center, spread, round(gaps[0].sum()), probed)
+
+
+@dataclass(frozen=True, eq=False)
+class StoredColumns:
+    """One column per row: the formula's own in `head`, then the store's columns `numbers`."""
+
+    head: np.ndarray
+    store: Store
+    rows: np.ndarray
+    numbers: np.ndarray
+    moments: Moments
+    levels: np.ndarray  # of the stored ones, as `constant_within` gives them
+    shifts: np.ndarray | None = None  # added to each column, where it must not be centred
+
+    @property
+    def n_head(self) -> int:
+        return len(self.head)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n_head + len(self.numbers), self.head.shape[1]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @property
+    def T(self) -> "StoredMatrix":
+        return StoredMatrix(self)
+
+    def _multipliers(self, numbers: np.ndarray) -> np.ndarray:
+        spread = self.moments.spread[numbers]
+        return 1 / np.where(spread > 0, spread, np.inf)
+
+    def _fetch(self, positions: np.ndarray) -> np.ndarray:
+        numbers = self.numbers[positions]
+        values = self.store.dense(numbers).T.take(self.rows, axis=1)
+        np.copyto(values, self.moments.fill[numbers, None], where=np.isnan(values))
+        values -= self.moments.center[numbers, None]
+        return np.multiply(values, self._multipliers(numbers)[:, None], out=values)
+
+    def __getitem__(self, which: Any) -> np.ndarray:
+        if not isinstance(which, slice) and np.ndim(which) == 0:
+            return self[[which]][0]
+        which = (
+            np.arange(*which.indices(len(self)))
+            if isinstance(which, slice)
+            else np.asarray(which, np.int64)
+        )
+        own, out = which < self.n_head, np.empty((len(which), self.shape[1]))
+        out[own] = self.head[which[own]]
+        stored = np.flatnonzero(~own)
+        for span in spans(len(stored), self.store.fetched_cells // self.store.shape[0]):
+            out[stored[span]] = self._fetch(which[stored[span]] - self.n_head)
+        return out if self.shifts is None else out + self.shifts[which, None]
+
+    def _products(self, vectors: np.ndarray) -> np.ndarray:
+        store, (origin, fill, center, *_) = self.store, self.moments
+        function = partial(
+            block_sums.products,
+            scattered(store, self.rows, vectors),
+            origin,
+            fill,
+            store.missing_code,
+        )
+        out, done = np.empty((len(vectors), store.shape[1])), 0
+        for part in store.mapped(function):
+            out[:, done : done + part.shape[1]], done = part, done + part.shape[1]
+        multipliers = self._multipliers(np.arange(store.shape[1]))
+        for row, total in zip(out, vectors.sum(axis=1), strict=True):
+            row += (origin - center) * total
+            row *= multipliers
+        return out if len(self.numbers) == store.shape[1] else out[:, self.numbers]
+
+    def dot(self, vectors: np.ndarray) -> np.ndarray:
+        """One pass, for a vector or for each column of a matrix."""
+        rows = np.atleast_2d(vectors.T)
+        out = np.hstack([rows @ self.head.T, self._products(rows)])
+        if self.shifts is not None:
+            out += np.outer(rows.sum(axis=1), self.shifts)
+        return out[0] if vectors.ndim == 1 else out.T
+
+    def _summed(self, function: Any, weights: np.ndarray) -> np.ndarray:
+        multipliers = np.zeros(self.store.shape[1])
+        multipliers[self.numbers] = weights[self.n_head :] * self._multipliers(self.numbers)
+        scaling = self.rows, self.moments.fill, self.moments.center, multipliers
+        return self.store.summed(partial(function, scaling, self.store.missing_code))
+
+    def combined(self, coef: np.ndarray) -> np.ndarray:
+        return coef[: self.n_head] @ self.head + self._summed(block_sums.combination, coef)
+
+    def outer_mean(self, which: np.ndarray) -> np.ndarray:
+        chosen = np.bincount(which, minlength=len(self))
+        own = self.head[chosen[: self.n_head] > 0]
+        return (own.T @ own + self._summed(block_sums.outer_products, chosen)) / len(which)
+
+    def taken(self, head: np.ndarray, rows: np.ndarray, rescale: bool) -> Self:
+        rows = self.rows[rows]
+        moments = moments_of(self.store, rows, [], self.moments.fill) if rescale else self.moments
+        return replace(self, head=head, rows=rows, moments=moments)
+
+
+class StoredMatrix(NamedTuple):
+    """Stands where the rows × columns array would."""
+
+    T: Any
+
+    @property
+    def size(self) -> int:
+        return self.T.shape[0] * self.T.shape[1]
+
+    def dot(self, coef: np.ndarray) -> np.ndarray:
+        return self.T.combined(coef)
+
+
+@dataclass(frozen=True, eq=False)
+class DetachedColumns:
+    """What a pickle keeps of `StoredColumns`: the selected columns, and a few outcomes."""
+
+    count: int
+    kept: np.ndarray
+    values: np.ndarray
+    levels: np.ndarray
+    known: dict[str, np.ndarray]  # for a polygenic term
+
+    @property
+    def n_head(self) -> int:
+        return self.count - len(self.levels)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.count, self.values.shape[1]
+
+    def __len__(self) -> int:
+        return self.count
+
+    @property
+    def T(self) -> StoredMatrix:
+        return StoredMatrix(self)
+
+    def _lost(self, *arguments: Any) -> Any:
+        raise InputError(
+            "This needs the candidates, which a pickle does not hold. Make the model again from "
+            "the data and the candidates."
+        )
+
+    taken = _lost
+    store = property(_lost)
+
+    def __getitem__(self, which: Any) -> np.ndarray:
+        if isinstance(which, slice) or not np.isin(which, self.kept).all():
+            self._lost()
+        return self.values[np.searchsorted(self.kept, which)]
+
+    def _recall(self, name: str, argument: np.ndarray) -> np.ndarray:
+        known = self.known.get(f"{name} of")
+        if (
+            known is None
+            or known.shape != argument.shape
+            or np.abs(known - argument).max() > 1e-7 * np.abs(known).max()
+        ):
+            self._lost()
+        return self.known[name]
+
+    def dot(self, vector: np.ndarray) -> np.ndarray:
+        return self._recall("dot", vector)
+
+    def combined(self, coef: np.ndarray) -> np.ndarray:
+        return self._recall("combined", coef)
+
+    def outer_mean(self, which: np.ndarray) -> np.ndarray:
+        return self._recall("outer", which).copy()

@@ -1,0 +1,111 @@
+"""What a user should know about a fit: the warnings, and the summary's notes."""
+
+from penmixed.description.diagnosis import design_notes, penalized_mean
+from penmixed.description.identification import unidentified
+from penmixed.description.specification import Specification
+from penmixed.design.data import GAUSSIAN, Design
+from penmixed.design.step import Step
+from penmixed.errors import ConvergenceWarning, PenmixedWarning, counted, listing
+from penmixed.selection.fit import Fit
+
+
+def concerns(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]]]:
+    """Each is raised as a warning, and repeated in the summary."""
+    step = fit.steps[0]
+    unshrunk = step.columns[: None if step.lam == 0 else len(step.columns) - step.n_selected]
+    texts = unidentified(spec, unshrunk)
+    if fit.kind in ("path", "given", "subset") and (text := penalized_mean(spec.design, unshrunk)):
+        texts.append(text)
+    if fit.separating:
+        texts.append(
+            f"Separation: {listing([spec.design.names[j] for j in fit.separating], 10)} can "
+            "fit some rows perfectly, so the coefficients have no finite estimate. Their values, "
+            "and their standard errors, mean nothing. Penalise or remove these columns."
+        )
+    if fit.missed is not None:
+        names = [spec.design.names[j] for j in fit.missed.columns]
+        texts.append(
+            f"The path missed a far better model: adding {listing(names, 10)} to the chosen "
+            f"columns lowers the EBIC of their unpenalised fit by {fit.missed.gain:.0f}. A penalty "
+            "can hide columns that vary only between groups, or that are correlated with others. "
+            "Use best_subset(), or name them in `unpenalized` and fit again."
+        )
+    return _of_the_path(spec.design, fit) + [(text, PenmixedWarning) for text in texts]
+
+
+def _of_the_path(design: Design, fit: Fit) -> list[tuple[str, type[Warning]]]:
+    found: list[tuple[str, type[Warning]]] = []
+    if fit.first_stage is not None:
+        inherited = _of_the_path(design, fit.first_stage)
+        found += [(f"First stage: {text}", kind) for text, kind in inherited]
+    elif fit.aliased:
+        names = listing([design.names[j] for j in fit.aliased])
+        text = f"The unpenalised columns are rank deficient; dropped as aliased: {names}."
+        found.append((text, PenmixedWarning))
+    if failed := [k for k, step in enumerate(fit.steps) if not step.converged]:
+        where = ""
+        if len(fit.steps) > 1:
+            among = "the chosen one among them" if fit.chosen in failed else "not the chosen one"
+            where = f" at {len(failed)} of {len(fit.steps)} steps, {among}"
+        cause = "Try a simpler random-effects structure."
+        if any(fit.steps[k].collapsed for k in failed):
+            cause = "The random effects leave no residual variance: use fewer of them."
+            if design.family != GAUSSIAN:
+                cause = (
+                    "A variance grows without bound. Is the response constant within groups, or "
+                    "do the columns separate it there?"
+                )
+        found.append((f"The fit did not converge{where}. {cause}", ConvergenceWarning))
+    if fit.noise_held and fit.first_stage is None:
+        text = (
+            "The fit did not converge with σ² free. σ² is hardly identified, since no group has "
+            "more rows than random effects, and it heads for zero. It is held near the middle of "
+            "its possible range instead; λ, the variances and the random effects depend on that. "
+            "Use fewer random effects, such as the intercept alone."
+        )
+        found.append((text, ConvergenceWarning))
+    if fit.cv is not None and not fit.cv.converged:
+        text = "The fit did not converge at every step of every cross-validation fold."
+        found.append((text, ConvergenceWarning))
+    if fit.ending == "falling":
+        stricter = "a smaller one" if fit.criterion in ("ebic", "mbic") else 'criterion="ebic"'
+        text = (
+            f"{fit.criterion.upper()} was still falling where the path was cut, at "
+            f"{counted(fit.steps[-1].n_selected, 'selected column')}. Either the model is dense, "
+            "and a larger max_selected helps, or the fit is starting to interpolate, and "
+            f"{stricter} is safer. See plot_path()."
+        )
+        found.append((text, PenmixedWarning))
+    if fit.ending == "exact":
+        verb = "fit" if design.family == GAUSSIAN else "separate"
+        text = f"The selected columns {verb} the response exactly. Does one of them restate it?"
+        found.append((text, PenmixedWarning))
+    return found
+
+
+def _is_at_a_ceiling(spec: Specification, step: Step) -> bool:
+    theta = spec.space.theta_of(step)
+    return bool(
+        (spec.space.project(1.001 * theta.values).values < 1.0005 * theta.values)[
+            theta.values > 1
+        ].any()
+    )
+
+
+def notes(spec: Specification, fit: Fit, position: int) -> list[str]:
+    step, found = fit.steps[position], []
+    if fit.kind == "refit":
+        found.append("Standard errors and p-values ignore the selection, so they are optimistic.")
+    if fit.kind == "subset":
+        found.append("The columns were searched for, so their effects tend to be too large.")
+    found += [text for text, _ in concerns(spec, fit)]
+    if fit.first_stage is not None and not fit.first_stage.steps[fit.first_stage.chosen].n_selected:
+        found.append("The first stage selected nothing, so there was nothing to reweight.")
+    if not spec.space.is_plain and _is_at_a_ceiling(spec, step):
+        found.append(
+            "A variance or the autocorrelation is at its upper bound: the likelihood would leave "
+            "no independent noise. Predictions hold, but σ² itself is arbitrary."
+        )
+    if step.is_singular:
+        found.append("Singular fit: a variance is zero, or some effects are perfectly correlated.")
+    return found + design_notes(spec.design, step.columns)

@@ -1,0 +1,94 @@
+"""The fitted response against one predictor."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from penmixed.description.specification import Specification
+from penmixed.design.data import INTERCEPT, RandomFactor, contribution
+from penmixed.design.step import Step
+from penmixed.errors import InputError, suggestion
+from penmixed.formula.blocks import Block
+from penmixed.report.records import CurvesRecord
+from penmixed.solver.effects import Effects
+
+
+def curves(
+    spec: Specification,
+    step: Step,
+    effects: Effects,
+    name: str,
+    by: str | None,
+    mean: Callable[[np.ndarray], np.ndarray],
+) -> CurvesRecord:
+    """A group's line keeps the columns that are a straight line in the predictor within it."""
+    design, recipe, names = spec.design, spec.recipe, [f.name for f in spec.design.factors]
+    if by is not None and by not in names:
+        raise InputError(f"{by!r} is not a grouping factor. {suggestion(str(by), names)}")
+    own = [design.names.index(name)] if name in design.names and name != INTERCEPT else []
+    if not own and name not in recipe.sources:
+        known = [*recipe.sources, *design.names[1:]]
+        raise InputError(
+            f"{name!r} is no numeric predictor of the model. {suggestion(str(name), known)}"
+        )
+    x = design.columns(np.array(own))[:, 0] if own else recipe.sources[name]
+
+    def follows(block: Block) -> bool:
+        return all(recipe.codings[k].columns == [name] for k, _ in block.parts)
+
+    own += [
+        j
+        for b in recipe.blocks
+        if b.parts and follows(b)
+        for j in range(b.start, b.start + b.width)
+    ]
+    basis = np.column_stack([np.ones(len(x)), design.columns(np.array(own, dtype=int))])
+    k = names.index(by) if by else 0 if names else None
+    codes = np.zeros(len(x), dtype=int) if k is None else design.factors[k].codes
+    columns = design.columns(step.columns)
+    kept = np.isin(step.columns, own) | _is_line_in_groups(columns, x, codes)
+    fixed = effects.population.mean() + (columns - columns.mean(axis=0))[:, kept] @ step.coef[kept]
+    population = basis @ np.linalg.lstsq(basis, fixed, rcond=None)[0]
+    lines = (
+        fixed
+        if k is None
+        else fixed
+        + _random_part(design.factors[k], effects.by_factor[k], recipe.factors[k].blocks, follows)
+    )
+    adjusted = effects.mode is None and not np.allclose(lines, effects.fitted)
+    data = design.y - effects.fitted + lines if effects.mode is None else design.y
+    table = {
+        "x": x,
+        "data": data,
+        "population": mean(population),
+        "fitted": mean(lines),
+        "group": codes,
+    }
+    return CurvesRecord(
+        pd.DataFrame(table), name, recipe.response, None if k is None else names[k], adjusted
+    )
+
+
+def _is_line_in_groups(columns: np.ndarray, x: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    def centered(values: np.ndarray) -> np.ndarray:
+        return values - (np.bincount(codes, values) / np.bincount(codes))[codes]
+
+    x, found = centered(x), []
+    for column in columns.T:
+        within = centered(column)
+        slopes = np.bincount(codes, within * x) / np.maximum(np.bincount(codes, x * x), 1e-300)
+        found.append(np.abs(within - slopes[codes] * x).max() <= 1e-8 * np.abs(column).max())
+    return np.array(found, dtype=bool)
+
+
+def _random_part(
+    factor: RandomFactor, effects: np.ndarray, blocks: list[Block], follows: Callable[[Block], bool]
+) -> np.ndarray:
+    """With the random columns of other predictors at their means."""
+    values = factor.values.copy()
+    for block in blocks:
+        if not follows(block):
+            span = slice(block.start, block.start + block.width)
+            values[:, span] = values[:, span].mean(axis=0)
+    return contribution(effects, factor.effect_rows, values)

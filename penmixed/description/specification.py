@@ -1,0 +1,42 @@
+"""What a model is to its results."""
+
+from dataclasses import dataclass, replace
+from typing import Protocol, Self
+
+import numpy as np
+
+from penmixed.assembly.recipe import Recipe
+from penmixed.covariance.factory import space_of
+from penmixed.covariance.space import CovarianceSpace
+from penmixed.design.data import Design
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    design: Design
+    recipe: Recipe
+    reported: np.ndarray  # the fixed columns that results list
+    space: CovarianceSpace
+
+    @classmethod
+    def of(cls, design: Design, recipe: Recipe, reported: np.ndarray | None = None) -> Self:
+        reported = np.arange(len(design.names)) if reported is None else reported
+        return cls(design, recipe, reported, space_of(design))
+
+    @property
+    def names(self) -> list[str]:
+        return [self.design.names[j] for j in self.reported.tolist()]
+
+    def restricted_to(self, columns: np.ndarray) -> Self:
+        """The model of these columns alone; its results list no others."""
+        factors = np.full(len(self.design.names), np.inf)
+        factors[columns] = self.design.penalty_factor[columns]
+        design = replace(self.design, penalty_factor=factors)
+        return replace(self, design=design, reported=np.sort(columns))
+
+
+class Model(Protocol):
+    _spec: Specification
+
+    @classmethod
+    def _of(cls, spec: Specification) -> Self: ...

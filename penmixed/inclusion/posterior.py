@@ -1,0 +1,87 @@
+"""The posterior over subsets.
+
+Given σ² and θ, the coefficient of each column in the model is N(0, g σ²/xᵀPx), independently,
+where P is H⁻¹ with the unpenalised columns projected off. So √g is a typical z-value. σ² and all
+coefficients are integrated out; θ and g range over grids.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from penmixed.covariance.space import CovarianceSpace
+from penmixed.covariance.theta import Theta
+from penmixed.solver.problem import Problem
+from penmixed.subsets.whitened import Whitened
+
+G_GRID = (25.0, 100.0, 400.0, 1600.0, 6400.0, 25600.0)
+SIZE_DECAY = 0.8  # the prior probability of each size, relative to the one before
+# The likelihood's power. Among correlated columns, a prior that is a little wrong about the sizes
+# of effects makes the full posterior overconfident.
+POWER = 0.85
+_MAX_THETAS = 13
+
+
+class Prior(NamedTuple):
+    thetas: list[Theta]
+    copies: np.ndarray  # by column: how many duplicates it stands for; 0 if it is no candidate
+    max_size: int
+
+    def of_size(self, size: int) -> float:
+        """The log prior of one subset: all subsets of a size are equally likely."""
+        p = int(self.copies.sum())
+        ways = math.lgamma(p + 1) - math.lgamma(size + 1) - math.lgamma(max(p - size, 0) + 1)
+        return size * math.log(SIZE_DECAY) - ways if size <= self.max_size else -math.inf
+
+
+def theta_grid(space: CovarianceSpace, fitted: Theta, null: Theta) -> list[Theta]:
+    """Multiples of the fitted Ψ/σ², from well below to well above the fitted and the null one."""
+    is_variance = space.reach > 0
+    if not is_variance.any():
+        return [fitted]
+    reach = space.reach[is_variance]
+    shape = fitted.values + 0.1 * space.start().values / np.maximum(space.reach, 1)
+    held = np.zeros(len(shape), dtype=bool)
+    held[-1] = space.lags is not None
+    unit = float(np.mean(reach * shape[is_variance]))
+    ends = [math.log1p(np.mean(reach * theta.values[is_variance])) for theta in (fitted, null)]
+    error = math.sqrt(2 / space.n_groups.max())
+    low, high = max(min(ends) - 3 * error, 0.0), max(ends) + 3 * error
+    heights = np.linspace(low, high, min(math.ceil((high - low) / error / 1.5) + 1, _MAX_THETAS))
+    return [
+        space.project(np.where(held, fitted.values, shape * math.expm1(height) / unit))
+        for height in heights
+    ]
+
+
+class Density:
+    """The posterior at one θ of the grid."""
+
+    def __init__(self, problem: Problem, prior: Prior, theta: Theta) -> None:
+        df = problem.space.n_rows - len(problem.free)
+        self._prior, self.df = prior, round(POWER * df)
+        covariance = problem.space.covariance(theta)
+        self.whitened = whitened = Whitened(problem, covariance, problem.response)
+        self._logdet = (covariance.logdet + whitened.logdet_free) * self.df / df
+        usable = whitened.squares > whitened.floor
+        self._weights = prior.copies * np.sqrt(np.where(usable, whitened.squares, 0.0))
+
+    def columns(self, g: float, which: np.ndarray | slice) -> np.ndarray:
+        """As `gibbs_moves` takes them."""
+        whitened, weights = self.whitened, self._weights[which] / math.sqrt(g)
+        return np.array([whitened.squares[which] * (1 + 1 / g), whitened.products[which], weights])
+
+    def log(self, subset: list[int], g: float) -> float:
+        whitened, (squares, products, weights) = (
+            self.whitened,
+            self.columns(g, np.array(subset, int)),
+        )
+        if not weights.all():
+            return -math.inf
+        gram = whitened.gram(subset)
+        np.fill_diagonal(gram, squares)
+        rss = whitened.total - products @ np.linalg.solve(gram, products)
+        logdet = self._logdet + np.linalg.slogdet(gram)[1]
+        likelihood = np.log(weights).sum() - (logdet + self.df * math.log(rss)) / 2
+        return self._prior.of_size(len(subset)) + likelihood

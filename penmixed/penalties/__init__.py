@@ -1,0 +1,1 @@
+"""The penalties, and the step in β under each."""

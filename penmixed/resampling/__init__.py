@@ -1,0 +1,1 @@
+"""Methods that repeat a selection on parts of the groups."""

@@ -1,0 +1,1 @@
+"""The search among subsets of the columns, without a penalty."""

@@ -1,0 +1,155 @@
+"""The best subset of each size: searches at a fixed θ propose, and full fits decide."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from penmixed.path.cut import Cut
+from penmixed.runtime.progress import Progress
+from penmixed.solver.problem import Point, Problem
+from penmixed.subsets.beam import Beam, Subset, Units
+from penmixed.subsets.fitter import SubsetFitter
+
+WIDTH = 16  # of the beam, up to `_WIDE_SIZES` beyond the best size
+_NARROW = 3
+_WIDE_SIZES = 2
+# Sizes past the best that the path goes on for, and the size that it always reaches.
+_PATIENCE, _LEAST_SIZES = 5, 15
+# A fall of the criterion that overfitting does not bring, so that the default cut gives way.
+_DECISIVE = 10.0
+# In −2 llf at a fixed θ: subsets this close to the best may overtake it at their own θ.
+_CLOSE, _RIVALS = 6.0, 6
+_ROUGH = 0.01
+_SAME_HEIGHT = 0.2
+
+
+class Subsets(NamedTuple):
+    points: list[Point]  # by size
+    ending: str  # as in `Fit`
+
+
+class SubsetSearch:
+    def __init__(
+        self,
+        problem: Problem,
+        units: Units,
+        score: Callable[[Point], float],
+        cost: float,
+        max_selected: int | None,
+    ) -> None:
+        """`score` is the criterion, and `cost` what it charges a column within one size."""
+        self._problem, self._units, self._score, self._cost = problem, units, score, cost
+        self._fitter, self._cut = SubsetFitter(problem), Cut(problem, max_selected, unshrunk=True)
+        self._hard_cut = Cut(problem, max_selected)
+        self._best: list[tuple[Subset, Point]] = [((), self._fitter.null())]
+        self._fitted: set[Subset] = {()}
+        self._beams: list[tuple[Point, Beam]] = []
+
+    def run(self, progress: Progress, least_sizes: int = _LEAST_SIZES) -> Subsets:
+        self._fitter.distrust_growth_from(self._best[0][1].theta)
+        ending = self._grow(progress, least_sizes)
+        searched: list[Subset] = []
+        while (chosen := self._best[self._chosen()][0]) not in searched and len(searched) < 3:
+            searched.append(chosen)
+            beam, top = self._beam(self._best[len(chosen)][1]), len(self._best) + 1
+            wide = min(max(len(chosen), self._affordable()) + _WIDE_SIZES, top)
+            width = max(round(WIDTH * min(12 / wide, 1) ** 2), 1)  # its cost grows with the cube
+            beam.search([subset for subset, _ in self._best], range(wide + 1), width)
+            for size in range(1, len(self._best)):
+                self._try_best_of(beam, size)
+            ending = self._grow(progress, least_sizes)
+        for size in [*range(len(self._best) - 1, 0, -1), *range(2, len(self._best))]:
+            self._polish(size)
+        ending = self._grow(progress, least_sizes)
+        count = next((k for k in range(len(self._best)) if self._is_past(k)), len(self._best))
+        if self._chosen() == count - 1 and count < len(self._best):
+            falls = self._score(self._best[count][1]) < self._score(self._best[count - 1][1])
+            if falls or self._cut.max_selected is not None:
+                ending = "falling" if falls else ending
+            elif not self._best[count][1].collapsed:
+                count += 1  # shows that the criterion rises
+        points = [point for _, point in self._best[:count]]
+        self._fitter.distrust_growth_from(None)
+        return Subsets(
+            points[:1] + [self._fitter.fit(p.columns, p.theta) for p in points[1:]], ending
+        )
+
+    def _affordable(self) -> int:
+        """Correlated columns can hide a small true model behind poor smaller ones."""
+        return min(len(self._best) - 1, 5)
+
+    def _is_past(self, size: int) -> bool:
+        point = self._best[size][1]
+        if not size or not (point.collapsed or self._cut.is_past(point)):
+            return False
+        if self._hard_cut.is_past(point) or (point.collapsed and not self._problem.likelihood):
+            return True
+        if point.collapsed:  # its likelihood is a lower bound
+            least = min(self._score(smaller) for _, smaller in self._best[:size])
+            return not self._score(point) < least - _DECISIVE
+        return self._score(point) > self._score(self._best[size - 1][1]) - _DECISIVE
+
+    def _chosen(self) -> int:
+        count = next((k for k in range(len(self._best)) if self._is_past(k)), len(self._best))
+        return int(np.argmin([self._score(point) for _, point in self._best[:count]]))
+
+    def _grow(self, progress: Progress, least_sizes: int) -> str:
+        """Add sizes, up to one past the cut."""
+        while (size := len(self._best)) <= self._units.count:
+            subset, point = self._best[-1]
+            if point.scale < 1e-13 * self._best[0][1].scale:
+                return "exact"
+            if self._problem.likelihood and point.llf > -1e-3:
+                return "complete"
+            if any(self._is_past(k) for k in range(size)):
+                return "cut"
+            hopeless = size > max(self._chosen() + _PATIENCE, least_sizes)
+            if hopeless and self._cut.max_selected is None:
+                return "hopeless"
+            beam = self._beam(point)
+            beam.search([subset], range(size - 1, size), _NARROW)
+            self._try_best_of(beam, size)
+            if len(self._best) == size:
+                break
+            progress.advance()
+        return "complete"
+
+    def _polish(self, size: int) -> None:
+        """Swaps at the size's own θ, and steps from the sizes beside it."""
+        for _ in range(5):
+            subset, point = self._best[size]
+            beam, starts = self._beam(point), self._best[size - 1 : size + 2]
+            beam.search([near for near, _ in starts], range(size - 1, size + 2), _NARROW)
+            self._try_best_of(beam, size)
+            if self._best[size][0] == subset:
+                return
+
+    def _beam(self, point: Point) -> Beam:
+        heights = self._problem.space.heights(point.theta)
+        for known, beam in self._beams:
+            close = np.abs(self._problem.space.heights(known.theta) - heights) < _SAME_HEIGHT
+            if known is point or (close.all() and not self._problem.likelihood):
+                return beam
+        beam = Beam(self._fitter.whitened(point.columns, point.theta), self._units, self._cost)
+        self._beams = [(point, beam), *self._beams[:5]]
+        return beam
+
+    def _try_best_of(self, beam: Beam, size: int) -> None:
+        def merit(point: Point) -> float:
+            counts = point.converged or (point.collapsed and self._problem.likelihood)
+            return self._cost * len(point.columns) - 2 * point.llf if counts else math.inf
+
+        ranked = beam.best(size, _RIVALS)
+        for subset, score in ranked:
+            if subset in self._fitted or score > ranked[0][1] + _CLOSE:
+                continue
+            self._fitted.add(subset)
+            smaller = [point for _, point in self._best[size::-1]]
+            near = next((point for point in smaller if not point.collapsed), smaller[0])
+            point = self._fitter.fit(self._units.columns(subset), near.theta, _ROUGH)
+            if size == len(self._best):
+                self._best.append((subset, point))
+            elif merit(point) < merit(self._best[size][1]) - _ROUGH**2:
+                self._best[size] = subset, point
