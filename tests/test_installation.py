@@ -1,6 +1,5 @@
 """The package as a user gets it: installed elsewhere, read-only, interrupted."""
 
-import os
 import shutil
 import signal
 import subprocess
@@ -9,16 +8,9 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.processes import python
+
 ROOT = Path(__file__).parent.parent
-
-
-def python(*arguments, cwd, **variables):
-    command = [sys.executable, *map(str, arguments)]
-    done = subprocess.run(
-        command, cwd=cwd, env=os.environ | variables, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout + done.stderr
 
 
 def install(source, target):

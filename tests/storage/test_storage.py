@@ -1,0 +1,139 @@
+import inspect
+import io
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import penmixed as pm
+from penmixed import storage
+from penmixed.description.specification import Specification
+from penmixed.storage import formats, states
+from tests.support import FORMULA, REFERENCE, small
+from tests.support.pickles import PlainUnpickler
+
+DATA = small()
+
+
+@pytest.mark.parametrize("version", range(1, storage.FORMAT + 1))
+def test_every_format_still_opens_whole(version):
+    with open(REFERENCE / "pickles" / f"format_{version}.pkl", "rb") as file:
+        stored = PlainUnpickler(file).load()
+    data = pd.DataFrame(stored["data"], index=[f"row {k}" for k in range(60)])
+    for name, res in stored["results"].items():
+        expected = stored["expected"][name]
+        assert res.params.to_dict() == expected["params"]
+        assert res.selected == expected["selected"]
+        assert res.fittedvalues.to_dict() == pytest.approx(expected["fitted"])
+        np.testing.assert_allclose(res.cov_re, expected["cov_re"], atol=1e-12)
+        pd.testing.assert_frame_equal(res.path, pd.DataFrame(expected["path"]), check_names=False)
+        further = {
+            "arrays": {"groups": data["group"]},
+            "candidates": {"candidates": data[["x3", "x5", "x6"]].add_prefix("m")},
+        }
+        predicted = res.predict(data, **further.get(name, {}))
+        assert predicted.dropna().to_dict() == pytest.approx(expected["fitted"])
+        assert "Variance components" in str(res.summary())
+        assert res.refit(reml=False).llf >= res.llf - 1e-6 or name == "refit"
+        assert res.plot_path().axes
+    assert stored["results"]["given"].predict_interval(data[:3], folds=3).notna().all(axis=None)
+    if version >= 2:
+        inclusion, sets, probabilities = stored["inclusion"]
+        assert (inclusion.sets, inclusion.probabilities.to_dict()) == (sets, probabilities)
+        assert stored["correlations"] == [pm.AR1("t"), pm.CAR1("t", "g")]
+    screening, selected, llf = stored["screening"]
+    assert (screening.selected, screening.results.llf) == (selected, llf)
+    stability, selected, bound = stored["stability"]
+    assert (stability.selected, stability.error_bound) == (selected, bound)
+    assert stored["settings"] == [
+        pm.CV(3, one_se=True),
+        pm.MCP(gamma=2),
+        pm.SCAD(),
+        pm.ElasticNet(),
+    ]
+
+
+def test_todays_pickles_are_plain_data():
+    formula = "y ~ np.exp(x3) + cr(x4, df=3) + scale(x5) + f + (poly(x2, 2) | group)"
+    res = pm.lmm(formula, DATA.assign(f=[*"ab"] * 60)).fit(criterion=pm.CV(3), n_steps=9)
+    assert str(PlainUnpickler(io.BytesIO(pickle.dumps(res))).load().summary()) == str(res.summary())
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020", periods=120, tz="Europe/Zurich", name="day"),
+        pd.period_range("2020", periods=120, freq="M"),
+        pd.MultiIndex.from_product([range(60), ["a", "b"]], names=["i", None]),
+        pd.CategoricalIndex([*"abc"] * 40, categories=[*"cbad"], ordered=True),
+        pd.Index(range(120), dtype="Int32"),
+        pd.Index([1, "a", 2.5] * 40),
+    ],
+    ids=lambda index: str(index.dtype),
+)
+def test_indexes_survive(index):
+    res = pm.lmm(FORMULA, DATA.set_axis(index)).fit(lam=0)
+    pd.testing.assert_series_equal(
+        pickle.loads(pickle.dumps(res)).resid, res.resid, check_freq=False
+    )
+
+
+def test_a_new_process_predicts_and_plots(tmp_path):
+    res = pm.lmm(f"{FORMULA} + np.sin(x3) + scale(x4):x5", DATA).fit()
+    (tmp_path / "stored.pkl").write_bytes(pickle.dumps((res, DATA, res.fittedvalues)))
+    script = (
+        "import pickle; res, data, fitted = pickle.load(open('stored.pkl', 'rb'))\n"
+        "assert abs(res.predict(data) - fitted).max() < 1e-10\n"
+        "res.plot_coef_path().savefig('plot.png')"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    assert (tmp_path / "plot.png").stat().st_size > 5000
+
+
+def cubed(values):
+    return values**3
+
+
+def test_the_callers_functions(monkeypatch):
+    local = lambda values: values**3  # noqa: E731, F841
+    with pytest.raises(pickle.PicklingError, match="'local'.*top level"):
+        pickle.dumps(pm.lmm("y ~ local(x3)", DATA).fit())
+
+    res = pm.lmm("y ~ cubed(x3)", DATA).fit()
+    stored = pickle.dumps(res)
+    np.testing.assert_allclose(pickle.loads(stored).predict(DATA), res.fittedvalues)
+    monkeypatch.delitem(globals(), "cubed")
+    orphan = pickle.loads(stored)
+    assert orphan.params.equals(res.params)
+    with pytest.raises(pm.InputError, match="'cubed'.*Define or import it"):
+        orphan.predict(DATA)
+
+
+def test_a_format_from_the_future():
+    with pytest.raises(pm.InputError, match="Upgrade"):
+        storage.restore(storage.FORMAT + 1, "CV", {})
+
+
+def test_the_schema_names_every_field():
+    for record, keys in states.SCHEMA.items():
+        renamed = states.ATTRIBUTES.get(record, {})
+        fields = {renamed.get(key, key).split(".")[-1].lstrip("_") for key in keys}
+        built = Specification.of if record.endswith("LMM") else states.CLASSES[record]
+        assert fields == set(inspect.signature(built).parameters), record
+
+
+def test_migrations_run_in_turn_and_reach_nested_records(monkeypatch):
+    schema = {"Fit": {"steps": "[Step]", "first_stage": "Fit"}, "Step": {"lam": "plain"}}
+    chain = {
+        1: formats.Format(schema, {}),
+        2: formats.Format(schema, {"Step": lambda state: {"lam": state["lam"] + 1}}),
+        3: formats.Format(schema, {"Step": lambda state: {"lam": state["lam"] * 10}}),
+    }
+    monkeypatch.setattr(formats, "FORMATS", chain)
+    monkeypatch.setattr(formats, "FORMAT", 3)
+    old = {"steps": [], "first_stage": {"steps": [{"lam": 1}], "first_stage": None}}
+    lams = [formats.migrate(v, "Fit", old)["first_stage"]["steps"][0]["lam"] for v in chain]
+    assert lams == [20, 10, 1]
