@@ -1,11 +1,13 @@
 """The one way in which kernels are compiled."""
 
+import hashlib
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core.caching import FunctionCache, NullCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
 
 from penmixed.runtime import progress
 
@@ -22,6 +24,20 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+def _digest_of_kernels() -> str:
+    """Of this file and of every file with a kernel, since a kernel contains those that it calls."""
+    own, digest = Path(__file__), hashlib.sha256()
+    for path in sorted(own.parents[1].rglob("*.py")):
+        with suppress(OSError):  # an editor's lock file, say
+            if b"@kernel" in (source := path.read_bytes()) or path == own:
+                digest.update(source)
+    return digest.hexdigest()[:12]
+
+
+# Taken at import: after a later upgrade, the files are no longer the code that this process runs.
+_DIGEST = _digest_of_kernels()
+
+
 class _NoCache(NullCache):
     def load_overload(self, *arguments: Any) -> None:
         if progress.WANTED.get():
@@ -30,6 +46,12 @@ class _NoCache(NullCache):
 
 class _ForgivingCache(FunctionCache):
     """A cache that is damaged, full or unwritable costs a compilation, never the fit."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # In the name, not the stamp: numba writes a new index before it replaces the old code.
+        name, stamp = f"{self._impl.filename_base}.{_DIGEST}", self._impl.locator.get_source_stamp()
+        self._cache_file = IndexDataCacheFile(self.cache_path, name, stamp)
 
     def load_overload(self, *arguments: Any) -> Any:
         try:
