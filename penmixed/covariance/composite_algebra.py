@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from penmixed.covariance.marginal import VANISHING_VARIANCE, Covariance, Solution
+from penmixed.covariance.kernels import VANISHING_VARIANCE
+from penmixed.covariance.marginal import Covariance, Derivatives, Solution
 from penmixed.covariance.spectrum import SpectralCovariance, Spectrum
 from penmixed.covariance.theta import Theta
 
@@ -113,9 +114,10 @@ class CompositeCovariance(Covariance):
     def directions(self, solution: Solution) -> np.ndarray:
         return self.space.applied(solution.solved)
 
-    def sensitivity(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-        v = np.ascontiguousarray(self.directions(solution).T)
-        return v.dot(solution.solved), self.gram_of(v)
+    def derivatives(self, x: np.ndarray) -> Derivatives:
+        (solved, _, quadratic, _), traces = self.solve(x), self.traces()
+        v = np.ascontiguousarray(self.space.applied(solved).T)
+        return Derivatives(solved, quadratic, traces, v.dot(solved), self.gram_of(v))
 
     def _covariances(self) -> list[np.ndarray]:
         """Ψ/σ² of each factor, in the data's units."""

@@ -12,9 +12,8 @@ from penmixed.covariance.theta import Theta
 if TYPE_CHECKING:
     from penmixed.covariance.space import CovarianceSpace
 
-# Stands in for a zero variance. Every quantity that is later divided by its root is
-# proportional to that root, so derivatives on the boundary come out exact.
-VANISHING_VARIANCE = 1e-60
+# Beyond this size, allocating costs little beside the algebra, and memory is better given back.
+_MAX_REUSED_CELLS = 100_000
 
 
 class Solution(NamedTuple):
@@ -24,50 +23,66 @@ class Solution(NamedTuple):
     inner: "Solution | None" = None  # of a covariance that this one is built on
 
 
+class Derivatives(NamedTuple):
+    solved: np.ndarray  # H⁻¹r
+    quadratic: float  # rᵀH⁻¹r
+    traces: np.ndarray  # the gradient of log|H|
+    slopes: np.ndarray  # minus the gradient of rᵀH⁻¹r
+    information: np.ndarray  # half its Hessian
+
+
 class Covariance:
     """With `CovarianceSpace`, the whole of what the solver knows about the random effects."""
+
+    is_reusable = False  # whether its only holder should keep it, and call `move_to`
 
     def __init__(
         self, space: "CovarianceSpace", theta: Theta, weights: np.ndarray | None = None
     ) -> None:
         """With `weights` in place of the space's own, `logdet` leaves out log|W⁻¹|."""
-        self.space, self.theta = space, theta
-        self.weights = space.weights if weights is None else weights
+        self.space, self.weights = space, space.weights if weights is None else weights
+        self._logdet_weights = space.logdet_weights if weights is None else 0.0
+        self._work = work = space.workspace(self.weights)
+        self._n_dense = space.n_effects - work.n_sparse
+        self.is_reusable = work.scaled.size + work.factor.size <= _MAX_REUSED_CELLS
+        self._factorize(theta)
+
+    def move_to(self, theta: Theta) -> None:
+        if theta is not self.theta:
+            self._work.factor.fill(0.0)
+            self._factorize(theta)
+
+    def _factorize(self, theta: Theta) -> None:
+        self.theta, work = theta, self._work
         self._inverted: np.ndarray | None = None
-        deviations = np.sqrt(theta.variances + VANISHING_VARIANCE)
-        self._root, self._dual_root = theta.axes * deviations, theta.axes / deviations
-        self._scaled = space.z.dot(self._root)
-        cell, _, slots, columns, rows, _, n_sparse = space.layout
-        self._n_dense = space.n_effects - n_sparse
-        self._factor = np.zeros(len(rows) + self._n_dense * (self._n_dense - 1))
-        self.logdet = -space.logdet_weights * (weights is None) + kernels.factorize(
-            cell, slots, columns, rows, n_sparse, self._scaled, self.weights, self._factor
-        )
-        if space.ghosts is not None:
-            self.logdet += float(space.ghosts[1] @ np.log1p(space.ghosts[0] * theta.values[0]))
+        self.logdet = kernels.factorize(work, theta.axes, theta.variances) - self._logdet_weights
+        if (ghosts := self.space.ghosts) is not None:
+            self.logdet += float(ghosts[1] @ np.log1p(ghosts[0] * theta.values[0]))
         if self._n_dense:
-            tail, failed = lapack.dpotrf(self._tail(self._factor), lower=1, overwrite_a=1)
+            tail, failed = lapack.dpotrf(self._tail(work.factor), lower=1, overwrite_a=1)
             self.logdet += math.nan if failed else 2 * float(np.log(tail.diagonal()).sum())
 
     def _tail(self, storage: np.ndarray) -> np.ndarray:
         return storage[-(self._n_dense**2) :].reshape(self._n_dense, self._n_dense).T
 
-    def _inverse(self) -> np.ndarray:
-        if self._inverted is not None:
-            return self._inverted
-        self._inverted = inverse = np.zeros(len(self._factor))
+    def _inverse_of_tail(self) -> np.ndarray:
+        inverse = np.zeros(len(self._work.factor))
         if self._n_dense:
             tail = self._tail(inverse)
-            tail[:] = self._tail(self._factor)
+            tail[:] = self._tail(self._work.factor)
             lapack.dpotri(tail, lower=1, overwrite_c=1)
-        layout = self.space.layout
-        kernels.invert(layout.columns, layout.rows, layout.n_sparse, self._factor, inverse)
         return inverse
 
+    def _inverse(self) -> np.ndarray:
+        if self._inverted is None:
+            inverse = self._inverse_of_tail()
+            kernels.invert(self._work, inverse)
+            self._inverted = inverse
+        return self._inverted
+
     def explained(self, sums: np.ndarray) -> np.ndarray:
-        _, _, _, columns, rows, blocks, _ = self.space.layout
         explained = np.zeros(sums.shape)
-        kernels.whiten(blocks, columns, rows, self._root, self._factor, sums, explained)
+        kernels.whiten(self._work, sums, explained)
         return explained
 
     def gram(self, products: np.ndarray, sums: np.ndarray) -> np.ndarray:
@@ -92,27 +107,19 @@ class Covariance:
         return np.square(block).dot(self.weights) - np.einsum("ij,ij->j", explained, explained)
 
     def solve(self, x: np.ndarray) -> Solution:
-        cell, effects, _, columns, rows, _, _ = self.space.layout
-        scaled, weights = self._scaled, self.weights
-        solved, spherical = np.empty(len(x)), np.zeros(len(columns))
-        kernels.sum_by_effect(cell, effects, scaled, weights, x[None], spherical[None])
-        quadratic = kernels.solve(
-            cell, effects, columns, rows, scaled, weights, self._factor, x, spherical, solved
-        )
-        return Solution(solved, spherical, quadratic)
+        solved, spherical = np.empty(len(x)), np.zeros(self.space.n_effects)
+        return Solution(solved, spherical, kernels.solve(self._work, x, spherical, solved))
 
     def traces(self) -> np.ndarray:
         """The gradient of log|H|."""
-        cell, _, slots, *_ = self.space.layout
-        z, weights, inverse = self.space.z, self.weights, self._inverse()
-        out, sums = np.zeros(self.space.n_parameters), np.zeros(self._root.shape)
-        dual_root, entries = self._dual_root, self.space.entries
-        kernels.traces(
-            cell, slots, z, self._scaled, weights, dual_root, entries, inverse, sums, out
-        )
+        out = np.zeros(self.space.n_parameters)
+        kernels.traces(self._work, self._inverse(), np.zeros(self._work.root.shape), out)
+        return self._with_ghosts(out)
+
+    def _with_ghosts(self, traces: np.ndarray) -> np.ndarray:
         if (ghosts := self.space.ghosts) is not None:
-            out += ghosts[1] @ (ghosts[0] / (1 + ghosts[0] * self.theta.values[0]))
-        return out
+            traces += ghosts[1] @ (ghosts[0] / (1 + ghosts[0] * self.theta.values[0]))
+        return traces
 
     def residual_df(self, traces: np.ndarray) -> float:
         """tr H⁻¹W⁻¹."""
@@ -120,33 +127,30 @@ class Covariance:
 
     def directions(self, solution: Solution) -> np.ndarray:
         """The columns vₖ = (∂H/∂θₖ)H⁻¹r of V."""
-        return self._directions_and_sums(solution)[0]
+        return self.space.directions(self._work, solution.spherical)
 
-    def _directions_and_sums(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-        space, layout, count = self.space, self.space.layout, self.space.n_parameters
-        dual = solution.spherical.take(layout.effects).dot(self._dual_root.T)
-        v, sums = np.zeros((len(space.z), count)), np.zeros((space.n_effects, count))
-        kernels.directions(
-            layout.cell, layout.effects, space.z, self.weights, space.entries, dual, v, sums
+    def derivatives(self, x: np.ndarray) -> Derivatives:
+        """All that a step in θ needs, for the residual `x`."""
+        (n, width), size, count = self.space.z.shape, self.space.n_effects, self.space.n_parameters
+        solved, out, inverse = np.empty(n), np.zeros((count + 2, count)), self._inverse_of_tail()
+        spherical, v, sums = np.zeros(size), np.zeros((n, count)), np.zeros((2, size, count))
+        work, scratch = self._work, np.zeros((width + 1, width))
+        quadratic = kernels.differentiate(
+            work, x, solved, spherical, inverse, scratch, v, sums, out
         )
-        return v, sums
-
-    def sensitivity(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-        """Minus the gradient of rᵀH⁻¹r, and half its Hessian."""
-        v, sums = self._directions_and_sums(solution)
-        return solution.solved.dot(v), self.gram((v.T * self.weights).dot(v), sums)
+        return Derivatives(solved, quadratic, self._with_ghosts(out[0]), out[1], out[2:])
 
     def by_row(self, spherical: np.ndarray) -> np.ndarray:
         """ZΛ times these."""
-        return np.einsum("ij,ij->i", spherical.take(self.space.effects_by_row), self._scaled)
+        return np.einsum("ij,ij->i", spherical.take(self.space.effects_by_row), self._work.scaled)
 
     def leverages(self, other: np.ndarray | None = None) -> np.ndarray:
         """The diagonal of ZΛM⁻¹ΛᵀZᵀ: the variance of each row's random part, given the data.
 
         `other` takes the place of one Z.
         """
-        inverse, total, left = self._inverse(), np.zeros(len(self.weights)), self._scaled.T
-        right = left if other is None else other.dot(self._root).T
+        inverse, total, left = self._inverse(), np.zeros(len(self.weights)), self._work.scaled.T
+        right = left if other is None else other.dot(self._work.root).T
         pairs = ((a, b) for a in range(len(left)) for b in range(a + 1))
         for slot, (a, b) in zip(self.space.slots_by_row, pairs, strict=True):
             product = left[a] * right[b] + left[b] * right[a] if a != b else left[a] * right[a]
@@ -156,12 +160,12 @@ class Covariance:
     def summed_slopes(self, columns: np.ndarray) -> np.ndarray:
         """Σ xᵀH⁻¹(∂H/∂θₖ)H⁻¹x over the rows x of `columns`."""
         spherical = np.array([self.solve(column).spherical for column in columns])
-        products = np.zeros(self._root.shape)
+        products = np.zeros(self._work.root.shape)
         for first, levels, column, width in self.space.layout.blocks:
             block = spherical[:, first : first + levels * width].reshape(-1, width)
             products[column : column + width, column : column + width] = block.T @ block
         parameter, a, b = self.space.entries.T
-        products = self._dual_root @ products @ self._dual_root.T
+        products = self._work.dual_root @ products @ self._work.dual_root.T
         return np.bincount(parameter, products[a, b], self.space.n_parameters)
 
     def random_effects(self, solution: Solution) -> list[np.ndarray]:

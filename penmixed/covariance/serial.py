@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from penmixed.covariance import serial_kernels as kernels
-from penmixed.covariance.marginal import Covariance, Solution
+from penmixed.covariance.marginal import Covariance, Derivatives, Solution
 from penmixed.covariance.theta import Extra, Theta
 from penmixed.design.data import TimeSeries
 
@@ -154,10 +154,12 @@ class SerialCovariance(Covariance):
             [self.whitening.undone(v) for v in self._whitened_directions(solution)]
         )
 
-    def sensitivity(self, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, x: np.ndarray) -> Derivatives:
+        solution, traces = self.solve(x), self.traces()
         assert solution.inner is not None
         v = self._whitened_directions(solution)
-        return v.dot(solution.inner.solved), self._inner.gram_of(v)
+        slopes, information = v.dot(solution.inner.solved), self._inner.gram_of(v)
+        return Derivatives(solution.solved, solution.quadratic, traces, slopes, information)
 
     def random_effects(self, solution: Solution) -> list[np.ndarray]:
         return self._inner.random_effects(solution)

@@ -124,6 +124,14 @@ class CovarianceSpace:
             other.n_effects, other.ghosts = len(other.layout.columns), ghosts
         return other
 
+    def reweighted(self, weights: np.ndarray) -> Self:
+        """Other row weights. The layout, Z, the meaning of θ and the ridges are shared."""
+        assert self.is_plain and self.n_rows == len(self.z) == len(weights)
+        other = copy.copy(self)
+        other.ridges, other.weights = self.ridges, weights
+        other.logdet_weights = float(np.log(weights).sum())
+        return other
+
     def whitened(self, whitening: Whitening) -> Self:
         """The space of TH Tᵀ, whose residuals are independent."""
         white = copy.copy(self)
@@ -187,13 +195,25 @@ class CovarianceSpace:
     def slots_by_row(self) -> np.ndarray:
         return np.ascontiguousarray(self.layout.slots[self.layout.cell].T, dtype=np.int64)
 
+    def workspace(self, weights: np.ndarray) -> kernels.Workspace:
+        z, layout, n_dense = self.z, self.layout, self.n_effects - self.layout.n_sparse
+        square = z.shape[1], z.shape[1]
+        factor = np.zeros(len(layout.rows) + n_dense * (n_dense - 1))
+        own = np.empty(square), np.empty(square), np.empty(z.shape), factor
+        return kernels.Workspace(*layout, z, weights, self.entries, *own)
+
+    def directions(self, work: kernels.Workspace, spherical: np.ndarray) -> np.ndarray:
+        (n, width), count = self.z.shape, self.n_parameters
+        v, sums = np.zeros((n, count)), np.zeros((self.n_effects, count))
+        kernels.directions(work, spherical, np.empty(width), v, sums)
+        return v
+
     def images(self, x: np.ndarray) -> np.ndarray:
         """The columns (∂H/∂θₖ)x, then W⁻¹x; H is their sum with the coefficients θ and 1."""
-        cell, effects, *_ = self.layout
-        dual = self.sum_by_effect((x / self.weights)[None])[:, 0].take(effects)
-        v, sums = (np.zeros((size, self.n_variances)) for size in (len(x), self.n_effects))
-        kernels.directions(cell, effects, self.z, self.weights, self.entries, dual, v, sums)
-        return np.column_stack([v, x / self.weights])
+        work, scaled = self.workspace(self.weights), x / self.weights
+        work.dual_root[:] = np.eye(self.z.shape[1])
+        v = self.directions(work, self.sum_by_effect(scaled[None]).ravel())
+        return np.column_stack([v[:, : self.n_variances], scaled])
 
     def _probed_gram(self) -> np.ndarray:
         """A relation among matrices that holds on a few vectors in general position holds."""

@@ -8,7 +8,6 @@ from scipy.linalg import solve_triangular
 from penmixed.covariance.marginal import Covariance
 from penmixed.covariance.theta import Theta
 from penmixed.penalties import kernels
-from penmixed.solver.fused import MAX_WORK, Fused
 from penmixed.solver.problem import Iterate, Problem
 from penmixed.solver.working_set import WorkingSet
 
@@ -22,9 +21,16 @@ class GaussianProfile:
         self._problem, self._working, self._n_free = problem, working, len(problem.free)
         self._df = problem.space.n_rows - (self._n_free if problem.reml else 0)
         self._scale = 0.0
-        self._fused = (
-            Fused(problem.space) if Fused.suits(problem.space) and not problem.reml else None
-        )
+        self._spare: Covariance | None = None
+
+    def _covariance(self, theta: Theta) -> Covariance:
+        """Valid until the next call, so it never leaves this class."""
+        if self._spare is not None:
+            self._spare.move_to(theta)
+            return self._spare
+        covariance = self._problem.space.covariance(theta)
+        self._spare = covariance if covariance.is_reusable else None
+        return covariance
 
     def _beta_step(self, mu: float, gram: np.ndarray) -> tuple[float, bool]:
         working, n_free = self._working, self._n_free
@@ -40,24 +46,15 @@ class GaussianProfile:
 
     def evaluate(self, mu: float, theta: Theta, accuracy: float) -> Iterate:
         """The β-step is exact, whatever `accuracy` would do."""
-        working, df = self._working, self._df
-        if self._fused and working.sums.size * len(working.coef) < MAX_WORK:
-            gram, logdet = self._fused.gram(theta, working.products, working.sums, self._n_free)
-            penalty, optimal = self._beta_step(mu, gram)
-            solved, scale, out = self._fused.derivatives(working.residual(), df)
-            traces, gradient, information = out[0], out[1], out[3:]
-            residual_df = self._problem.space.n_rows - traces.dot(theta.values)
-        else:
-            covariance = self._problem.space.covariance(theta)
-            kernels.eliminate_free(gram := working.gram(covariance), self._n_free)
-            penalty, optimal = self._beta_step(mu, gram)
-            solution, traces = covariance.solve(working.residual()), covariance.traces()
-            solved, scale, logdet = solution.solved, solution.quadratic / df, covariance.logdet
-            gradient, residual_df = traces.copy(), covariance.residual_df(traces)
-            if self._problem.reml and math.isfinite(scale):
-                logdet += self._restrict(covariance, gram, gradient)
-            slopes, information = covariance.sensitivity(solution)
-            kernels.profile_scale(gradient, slopes, information, scale, df)
+        working, df, covariance = self._working, self._df, self._covariance(theta)
+        kernels.eliminate_free(gram := working.gram(covariance), self._n_free)
+        penalty, optimal = self._beta_step(mu, gram)
+        solved, quadratic, traces, slopes, information = covariance.derivatives(working.residual())
+        scale, logdet, gradient = quadratic / df, covariance.logdet, traces.copy()
+        if self._problem.reml and math.isfinite(scale):
+            logdet += self._restrict(covariance, gram, gradient)
+        kernels.profile_scale(gradient, slopes, information, scale, df)
+        residual_df = covariance.residual_df(traces)
         self._scale, error = scale, 0.0 if optimal else math.inf
         llf = -0.5 * (df * (math.log(max(2 * math.pi * scale, 1e-300)) + 1) + logdet)
         return Iterate(
@@ -68,7 +65,8 @@ class GaussianProfile:
         """REML's log|XᵀH⁻¹X|, whose gradient is added."""
         root = np.triu(gram[: self._n_free, : self._n_free])
         for column in solve_triangular(root, self._problem.free, trans="T"):
-            gradient -= covariance.sensitivity(covariance.solve(column.copy()))[0]
+            solution = covariance.solve(column.copy())
+            gradient -= solution.solved.dot(covariance.directions(solution))
         return 2 * float(np.log(root.diagonal()).sum())
 
     def return_to(self, iterate: Iterate) -> None:

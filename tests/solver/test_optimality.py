@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import penmixed as pm
-from penmixed.solver import gaussian
 from tests.support import FORMULA, crossed, small
 from tests.support.dense import DenseFit, check_path, columns, lasso_slope
 
@@ -108,10 +107,3 @@ def test_the_dense_check_rejects_a_wrong_penalty_and_a_wrong_structure():
         check_path(res, data, [("group", ["Intercept", "x2"], "diag")], free=[])
     with pytest.raises(AssertionError):
         DenseFit(res, data, SLOPE).check_variances()
-
-
-def test_the_fused_evaluation_is_the_plain_one(monkeypatch):
-    model = pm.lmm("y ~ . - item + (1 + x2 | group/sub)", crossed(), weights=np.linspace(1, 2, 160))
-    fused = model.fit(n_steps=20)
-    monkeypatch.setattr(gaussian, "MAX_WORK", 0)
-    np.testing.assert_allclose(fused.coef_path, model.fit(n_steps=20).coef_path, atol=1e-5)
