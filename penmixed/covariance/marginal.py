@@ -1,19 +1,21 @@
 """H at one θ: solves, the log-determinant and derivatives, never as an n × n matrix."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from penmixed.covariance import kernels
+from penmixed.covariance.serial import Whitening
+from penmixed.covariance.terms import RandomTerms
 from penmixed.covariance.theta import Theta
-
-if TYPE_CHECKING:
-    from penmixed.covariance.space import CovarianceSpace
 
 # Beyond this size, allocating costs little beside the algebra, and memory is better given back.
 _MAX_REUSED_CELLS = 100_000
+# The step of a central difference in κ: near ε^⅓, where truncation and rounding balance.
+_DIFFERENCE = 1e-5
 
 
 class Solution(NamedTuple):
@@ -36,9 +38,7 @@ class Covariance:
 
     is_reusable = False  # whether its only holder should keep it, and call `move_to`
 
-    def __init__(
-        self, space: "CovarianceSpace", theta: Theta, weights: np.ndarray | None = None
-    ) -> None:
+    def __init__(self, space: RandomTerms, theta: Theta, weights: np.ndarray | None = None) -> None:
         """With `weights` in place of the space's own, `logdet` leaves out log|W⁻¹|."""
         self.space, self.weights = space, space.weights if weights is None else weights
         self._logdet_weights = space.logdet_weights if weights is None else 0.0
@@ -193,3 +193,65 @@ class Covariance:
             factors.append((block, root[row : row + width, column : column + width]))
             row += width
         return factors
+
+
+class SerialCovariance(Covariance):
+    """H = T⁻¹ (the covariance of the whitened rows) T⁻ᵀ."""
+
+    def __init__(
+        self, space: RandomTerms, theta: Theta, whitened: Callable[[Whitening], Covariance]
+    ) -> None:
+        self.space, self.theta, self.weights = space, theta, space.weights
+        self._whitened = whitened
+        self.whitening, self._inner = self._at(theta.values[-1])
+        self.logdet = self._inner.logdet + self.whitening.logdet
+
+    def _at(self, kappa: float) -> tuple[Whitening, Covariance]:
+        assert self.space.lags is not None
+        whitening = Whitening(self.space.lags, kappa)
+        return whitening, self._whitened(whitening)
+
+    def gram_of(self, columns: np.ndarray) -> np.ndarray:
+        return self._inner.gram_of(self.whitening(columns))
+
+    def _block_squares(self, block: np.ndarray) -> np.ndarray:
+        return self._inner._block_squares(self.whitening(block))
+
+    def solve(self, x: np.ndarray) -> Solution:
+        inner = self._inner.solve(self.whitening(x))
+        return inner._replace(solved=self.whitening.transposed(inner.solved), inner=inner)
+
+    def traces(self) -> np.ndarray:
+        traces, space = self._inner.traces(), self.space
+        if type(self._inner) is Covariance:
+            change = 2 * self._inner.leverages(self.whitening.down(space.z, derivative=True)).sum()
+        else:
+            high = self.theta.values[-1] + _DIFFERENCE
+            low = max(high - 2 * _DIFFERENCE, space.extras[-1].low)
+            change = (self._at(high)[1].logdet - self._at(low)[1].logdet) / (high - low)
+        traces[-1] = self.whitening.logdet_slope + change
+        return traces
+
+    def _whitened_directions(self, solution: Solution) -> np.ndarray:
+        assert solution.inner is not None
+        v = np.ascontiguousarray(self._inner.directions(solution.inner).T)
+        v[-1] = self.whitening.direction(solution.inner.solved)
+        return v
+
+    def directions(self, solution: Solution) -> np.ndarray:
+        return np.column_stack(
+            [self.whitening.undone(v) for v in self._whitened_directions(solution)]
+        )
+
+    def derivatives(self, x: np.ndarray) -> Derivatives:
+        solution, traces = self.solve(x), self.traces()
+        assert solution.inner is not None
+        v = self._whitened_directions(solution)
+        slopes, information = v.dot(solution.inner.solved), self._inner.gram_of(v)
+        return Derivatives(solution.solved, solution.quadratic, traces, slopes, information)
+
+    def random_effects(self, solution: Solution) -> list[np.ndarray]:
+        return self._inner.random_effects(solution)
+
+    def conditional_variances(self) -> list[np.ndarray]:
+        return self._inner.conditional_variances()

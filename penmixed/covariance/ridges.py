@@ -9,8 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-_DEPENDENT = 1e-13
-_NEGLIGIBLE = 1e-6
+_DEPENDENT = 1e-13  # a smaller eigenvalue of the matrices' correlations, per matrix, is rounding
+_NEGLIGIBLE = 1e-6  # a smaller part in a relation is rounding: about the root of the above
+_VANISHED = 1e-12  # a matrix this much smaller than the largest is zero, and must not be scaled up
+_VALID = 1e-8  # a projection that moves θ by a smaller share has only rounded it
+_BISECTIONS, _MAX_FACTOR = 20, 1e15  # six digits place a midpoint; doubles resolve no wider range
 
 
 class Ridges(NamedTuple):
@@ -26,7 +29,7 @@ class Ridges(NamedTuple):
     def exact(cls, gram: np.ndarray) -> "Ridges":
         """From the inner products of the Gₖ and W⁻¹."""
         sizes = np.sqrt(gram.diagonal())
-        sizes = np.where(sizes > 1e-12 * sizes.max(), sizes, sizes.max())
+        sizes = np.where(sizes > _VANISHED * sizes.max(), sizes, sizes.max())
         values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
         null = vectors[:, values < _DEPENDENT * len(values)]
         if np.abs(null[-1]).max(initial=0) < _NEGLIGIBLE:
@@ -46,16 +49,16 @@ class Ridges(NamedTuple):
 
         def is_valid(s: float) -> bool:
             values = total - s * noise
-            return bool(np.abs(project(values) - values).max() <= 1e-8 * np.abs(total).max())
+            return bool(np.abs(project(values) - values).max() <= _VALID * np.abs(total).max())
 
         def edge(valid: float, invalid: float) -> float:
-            for _ in range(20):
+            for _ in range(_BISECTIONS):
                 middle = (valid + invalid) / 2
                 valid, invalid = (middle, invalid) if is_valid(middle) else (valid, middle)
             return valid
 
         top = 2.0
-        while is_valid(top) and top < 1e15:
+        while is_valid(top) and top < _MAX_FACTOR:
             top *= 2
         return total * 2 / ((0.0 if is_valid(0.0) else edge(1.0, 0.0)) + edge(top / 2, top)) - noise
 

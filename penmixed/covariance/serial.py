@@ -1,19 +1,17 @@
 """Residuals with the correlation ρ^lag within a series. Each is whitened with the one before."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from penmixed.covariance import serial_kernels as kernels
-from penmixed.covariance.marginal import Covariance, Derivatives, Solution
-from penmixed.covariance.theta import Extra, Theta
+from penmixed.covariance.theta import Extra
 from penmixed.design.data import TimeSeries
+from penmixed.runtime.jit import kernel
 
-if TYPE_CHECKING:
-    from penmixed.covariance.space import CovarianceSpace
-
-_DIFFERENCE = 1e-5
+_LAG_DECIMALS = 10  # lags that differ only by the rounding of times are one kind
+_START = 0.3  # correlation at the typical lag: off zero, where fractional lags have no slope
+# Bounds on −log ρ at the typical lag and at the unit lag, which keep 1 − ρ² above rounding.
+_LEAST_DECAY, _LEAST_UNIT_DECAY = 1e-6, 1e-15
 
 
 class Lags:
@@ -30,15 +28,17 @@ class Lags:
         lags = series.times[later] - series.times[earlier]
         lags = lags if len(lags) else np.ones(1)
         self.unit = float(lags.min() if series.continuous else np.gcd.reduce(lags.astype(np.int64)))
-        self.powers, kinds = np.unique(np.round(lags / self.unit, 10), return_inverse=True)
+        self.powers, kinds = np.unique(
+            np.round(lags / self.unit, _LAG_DECIMALS), return_inverse=True
+        )
         self.kinds = np.full(len(order), len(self.powers))  # a series' first row has no lag
         self.kinds[later] = kinds[: len(later)]
         self.counts = np.bincount(self.kinds, minlength=len(self.powers) + 1)
         self.typical = typical = float(np.median(lags)) / self.unit
-        high = math.atanh(math.exp(-max(1e-6 / typical, 1e-15)))
+        high = math.atanh(math.exp(-max(_LEAST_DECAY / typical, _LEAST_UNIT_DECAY)))
         signed = not series.continuous and self.unit % 2 == 1
         self.extra = Extra(
-            "autocorrelation", math.atanh(0.3 ** (1 / typical)), -high * signed, high
+            "autocorrelation", math.atanh(_START ** (1 / typical)), -high * signed, high
         )
 
     def inflation(self, kappa: float) -> float:
@@ -59,12 +59,15 @@ def _log_rho(kappa: float) -> float:
 
 
 class Whitening:
-    """T with TRTᵀ = I for the residuals' covariance R. Each row loses some of the last."""
+    """T with TRTᵀ = I for the residuals' covariance R: (Tx)ᵢ = aᵢxᵢ − bᵢx₍previous i₎.
+
+    The bands are a and b, then their derivatives in κ. A series' first row has b = 0.
+    """
 
     def __init__(self, lags: Lags, kappa: float) -> None:
         self._lags, self.ones = lags, lags.ones
         self._bands = np.empty((4, len(lags.order)))
-        self.logdet, self.logdet_slope = kernels.fill_bands(
+        self.logdet, self.logdet_slope = _fill_bands(
             lags.powers,
             lags.kinds,
             lags.counts,
@@ -82,87 +85,116 @@ class Whitening:
         """Along the last axis."""
         out, rows = np.empty(x.shape), (-1, x.shape[-1])
         x = np.ascontiguousarray(x).reshape(rows)
-        kernels.apply(self._bands, self._lags.previous, x, out.reshape(rows))
+        _apply(self._bands, self._lags.previous, x, out.reshape(rows))
         return out
 
     def down(self, z: np.ndarray, *, derivative: bool = False) -> np.ndarray:
         """T, or its derivative in κ, along the first axis."""
         out = np.empty(z.shape)
-        kernels.apply_down(self._bands[2 * derivative :], self._lags.previous, z, out)
+        _apply_down(self._bands[2 * derivative :], self._lags.previous, z, out)
         return out
 
     def transposed(self, x: np.ndarray) -> np.ndarray:
         out = np.zeros(len(x))
-        kernels.add_transposed(self._bands, self._lags.previous, x, out)
+        _add_transposed(self._bands, self._lags.previous, x, out)
         return out
 
     def undone(self, x: np.ndarray) -> np.ndarray:
         """T⁻¹x."""
         out = np.zeros(len(x))
-        kernels.undo(self._bands, self._lags.order, self._lags.previous, x, out)
+        _undo(self._bands, self._lags.order, self._lags.previous, x, out)
         return out
 
     def direction(self, solved: np.ndarray) -> np.ndarray:
         """T(∂R/∂κ)Tᵀ times a whitened H⁻¹r."""
         out, lags = np.zeros(len(solved)), self._lags
-        kernels.direction(self._bands, lags.order, lags.previous, solved, self.undone(solved), out)
+        _direction(self._bands, lags.order, lags.previous, solved, self.undone(solved), out)
         return out
 
 
-class SerialCovariance(Covariance):
-    """H = T⁻¹ (the covariance of the whitened rows) T⁻ᵀ."""
+@kernel
+def _fill_bands(
+    powers: np.ndarray,
+    kinds: np.ndarray,
+    counts: np.ndarray,
+    previous: np.ndarray,
+    roots: np.ndarray,
+    kappa: float,
+    log_rho: float,
+    typical: float,
+    by_kind: np.ndarray,
+    bands: np.ndarray,
+) -> tuple[float, float]:
+    """Returns −2 Σ log(a / roots) and its derivative; `roots` are those of the weights."""
+    turn = (-1.0 if kappa < 0 else 1.0) / np.cosh(kappa) ** 2  # of |ρ| in κ
+    share = -np.expm1(2 * typical * log_rho)
+    damping = typical * np.exp((2 * typical - 1) * log_rho) * turn / share
+    logdet = slope = 0.0
+    for k in range(len(counts)):
+        rho, rise, gain = 0.0, 0.0, 1.0
+        if k < len(powers):
+            sign = -1.0 if kappa < 0 and powers[k] % 2 == 1 else 1.0
+            rho = sign * np.exp(powers[k] * log_rho)
+            rise = sign * powers[k] * np.exp((powers[k] - 1) * log_rho) * turn
+            gain = 1 / np.sqrt(-np.expm1(2 * powers[k] * log_rho))
+        a, growth = gain * np.sqrt(share), rho * rise * gain**2 - damping
+        by_kind[k, 0], by_kind[k, 1] = a, rho * a
+        by_kind[k, 2], by_kind[k, 3] = a * growth, a * (rise * gain**2 - rho * damping)
+        logdet -= 2 * counts[k] * np.log(a)
+        slope -= 2 * counts[k] * growth
+    for i in range(len(kinds)):
+        k, own, earlier = kinds[i], roots[i], roots[previous[i]]
+        bands[0, i], bands[1, i] = by_kind[k, 0] * own, by_kind[k, 1] * earlier
+        bands[2, i], bands[3, i] = by_kind[k, 2] * own, by_kind[k, 3] * earlier
+    return logdet, slope
 
-    def __init__(self, space: "CovarianceSpace", theta: Theta) -> None:
-        self.space, self.theta, self.weights = space, theta, space.weights
-        self.whitening, self._inner = self._at(theta.values[-1])
-        self.logdet = self._inner.logdet + self.whitening.logdet
 
-    def _at(self, kappa: float) -> tuple[Whitening, Covariance]:
-        assert self.space.lags is not None
-        whitening = Whitening(self.space.lags, kappa)
-        return whitening, self.space.whitened(whitening).covariance(self.theta)
+@kernel
+def _apply(bands: np.ndarray, previous: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """To each row of `x`."""
+    for j in range(len(x)):
+        for i in range(len(previous)):
+            out[j, i] = bands[0, i] * x[j, i] - bands[1, i] * x[j, previous[i]]
 
-    def gram_of(self, columns: np.ndarray) -> np.ndarray:
-        return self._inner.gram_of(self.whitening(columns))
 
-    def _block_squares(self, block: np.ndarray) -> np.ndarray:
-        return self._inner._block_squares(self.whitening(block))
+@kernel
+def _apply_down(bands: np.ndarray, previous: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+    """To each column of `x`."""
+    for i in range(len(previous)):
+        for j in range(x.shape[1]):
+            out[i, j] = bands[0, i] * x[i, j] - bands[1, i] * x[previous[i], j]
 
-    def solve(self, x: np.ndarray) -> Solution:
-        inner = self._inner.solve(self.whitening(x))
-        return inner._replace(solved=self.whitening.transposed(inner.solved), inner=inner)
 
-    def traces(self) -> np.ndarray:
-        traces, space = self._inner.traces(), self.space
-        if type(self._inner) is Covariance:
-            change = 2 * self._inner.leverages(self.whitening.down(space.z, derivative=True)).sum()
-        else:
-            high = self.theta.values[-1] + _DIFFERENCE
-            low = max(high - 2 * _DIFFERENCE, space.extras[-1].low)
-            change = (self._at(high)[1].logdet - self._at(low)[1].logdet) / (high - low)
-        traces[-1] = self.whitening.logdet_slope + change
-        return traces
+@kernel
+def _add_transposed(
+    bands: np.ndarray, previous: np.ndarray, x: np.ndarray, out: np.ndarray
+) -> None:
+    for i in range(len(x)):
+        out[i] += bands[0, i] * x[i]
+        out[previous[i]] -= bands[1, i] * x[i]
 
-    def _whitened_directions(self, solution: Solution) -> np.ndarray:
-        assert solution.inner is not None
-        v = np.ascontiguousarray(self._inner.directions(solution.inner).T)
-        v[-1] = self.whitening.direction(solution.inner.solved)
-        return v
 
-    def directions(self, solution: Solution) -> np.ndarray:
-        return np.column_stack(
-            [self.whitening.undone(v) for v in self._whitened_directions(solution)]
-        )
+@kernel
+def _undo(
+    bands: np.ndarray, order: np.ndarray, previous: np.ndarray, x: np.ndarray, out: np.ndarray
+) -> None:
+    """T⁻¹x, into zeros."""
+    for i in order:
+        out[i] = (x[i] + bands[1, i] * out[previous[i]]) / bands[0, i]
 
-    def derivatives(self, x: np.ndarray) -> Derivatives:
-        solution, traces = self.solve(x), self.traces()
-        assert solution.inner is not None
-        v = self._whitened_directions(solution)
-        slopes, information = v.dot(solution.inner.solved), self._inner.gram_of(v)
-        return Derivatives(solution.solved, solution.quadratic, traces, slopes, information)
 
-    def random_effects(self, solution: Solution) -> list[np.ndarray]:
-        return self._inner.random_effects(solution)
-
-    def conditional_variances(self) -> list[np.ndarray]:
-        return self._inner.conditional_variances()
+@kernel
+def _direction(
+    bands: np.ndarray,
+    order: np.ndarray,
+    previous: np.ndarray,
+    x: np.ndarray,
+    undone: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """−(T⁻ᵀṪᵀ + ṪT⁻¹)x, into zeros, given `undone` = T⁻¹x."""
+    for k in range(len(order) - 1, -1, -1):
+        i = order[k]
+        upper = (out[i] + bands[2, i] * x[i]) / bands[0, i]
+        out[previous[i]] += bands[1, i] * upper - bands[3, i] * x[i]
+        out[i] = bands[3, i] * undone[previous[i]] - bands[2, i] * undone[i] - upper

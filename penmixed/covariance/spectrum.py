@@ -7,11 +7,14 @@ from scipy.linalg import eigh
 
 from penmixed.covariance.marginal import Solution
 
+# Eigenvalues this far below the largest are the rounding noise of a singular matrix.
+_RANK_TOLERANCE = 1e-11
+
 
 def positive_part(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues that are not zero, and their vectors as rows. `matrix` is overwritten."""
     values, vectors = eigh(matrix.T, overwrite_a=True, check_finite=False, driver="evd")
-    first = np.searchsorted(values, 1e-11 * max(values[-1], 1e-300))
+    first = np.searchsorted(values, _RANK_TOLERANCE * max(values[-1], 1e-300))
     return values[first:], np.ascontiguousarray(vectors.T[first:])
 
 
@@ -21,12 +24,8 @@ class Spectrum:
     def __init__(
         self, values: np.ndarray, vectors: np.ndarray, reduction: Any, weights: np.ndarray
     ) -> None:
-        self.values, self._vectors, self._reduction, self.weights = (
-            values,
-            vectors,
-            reduction,
-            weights,
-        )
+        self.values, self.weights = values, weights
+        self._vectors, self._reduction = vectors, reduction
         self.logdet_weights = float(np.log(weights).sum())
 
     @classmethod
@@ -79,16 +78,11 @@ class SpectralCovariance:
 
     def solve(self, x: np.ndarray, sums: np.ndarray | None = None) -> Solution:
         """Given the `sums` of x, this takes one pass over the eigenvectors instead of two."""
-        sums, weights = (
-            self._spectrum.sum_by_effect(x) if sums is None else sums,
-            self._spectrum.weights,
-        )
+        weights = self._spectrum.weights
+        sums = self._spectrum.sum_by_effect(x) if sums is None else sums
         solved = weights * x - self._spectrum.spread(self._taken * sums)
-        return Solution(
-            solved,
-            sums,
-            float(solved.dot(solved / weights) + (self._taken * self._kept).dot(sums**2)),
-        )
+        quadratic = solved.dot(solved / weights) + (self._taken * self._kept).dot(sums**2)
+        return Solution(solved, sums, float(quadratic))
 
     def traces(self) -> np.ndarray:
         return np.array([self._spectrum.values.dot(self._kept)])

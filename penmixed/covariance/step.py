@@ -8,6 +8,12 @@ from penmixed.covariance.space import CovarianceSpace
 from penmixed.covariance.theta import Theta
 from penmixed.runtime.jit import kernel
 
+# Where the likelihood is not convex, the updates can grow until a step is below this share of the
+# uncorrected one, and stalls.
+_STALLED = 0.1
+_DAMPING = 0.2  # Powell's: the least share of the curvature that an update keeps, so it is positive
+_LEAST_PIVOT = 1e-13  # relative to the diagonal, for parameters that the data cannot tell apart
+
 
 class VarianceStep:
     """Projected Newton directions from the average information, corrected by secants.
@@ -43,8 +49,7 @@ class VarianceStep:
         residual = newton(self._identity, False)
         if residual <= tolerance:
             return None, residual
-        if newton(self._correction, True) < 0.1 * residual:
-            # Where the likelihood is not convex, the updates can grow until they stall the steps.
+        if newton(self._correction, True) < _STALLED * residual:
             self.forget()
             newton(self._identity, True)
         return self._basis.dot(self._step), residual if residual >= 0 else math.inf
@@ -74,8 +79,9 @@ def _update(
     modelled: float,
     observed: float,
 ) -> None:
-    # Powell's damping keeps the curvature positive.
-    share = 1.0 if observed >= 0.2 * modelled else 0.8 * modelled / (modelled - observed)
+    share = 1.0
+    if not observed >= _DAMPING * modelled:
+        share = (1 - _DAMPING) * modelled / (modelled - observed)
     stretch = np.sqrt(modelled / (share * observed + (1 - share) * modelled))
     for i in range(len(turned)):
         update = (
@@ -139,7 +145,7 @@ def _newton(
             pivot, step[i] = abs(curvature[i, i]), -slope[i]
             if room[i] > 0.0 and slope[wall[i]] > 0.0:
                 pivot += slope[wall[i]] / room[i]
-            floor = 1e-13 * pivot + 1e-100  # for parameters that the data cannot tell apart
+            floor = _LEAST_PIVOT * pivot + 1e-100
             for j in range(i):
                 total = curvature[i, j]
                 for k in range(j):

@@ -13,6 +13,8 @@ from scipy.linalg import lapack
 _RANK_TOLERANCE = 1e-14
 # A smaller variance counts as zero, since its axis could hardly turn towards a way out.
 _NEGLIGIBLE_VARIANCE = 1e-9
+# A fitted value comes back through its square root, a hair below its ceiling.
+_AT_CEILING = 1 - 1e-12
 
 
 class Diagonal:
@@ -126,8 +128,7 @@ class Capped(Diagonal):
         self.ceiling = ceiling
 
     def project(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        # A fitted value comes back through its square root, a hair below the bound.
-        return super().project(np.where(theta > self.ceiling * (1 - 1e-12), self.ceiling, theta))
+        return super().project(np.where(theta > self.ceiling * _AT_CEILING, self.ceiling, theta))
 
     def frame(
         self, theta: np.ndarray, axes: np.ndarray, variances: np.ndarray, gradient: np.ndarray

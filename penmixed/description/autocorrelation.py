@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from penmixed.covariance.marginal import Covariance
-from penmixed.covariance.serial import SerialCovariance
+from penmixed.covariance.marginal import Covariance, SerialCovariance
 from penmixed.design.data import Design
 
 _MAX_LAG = 10

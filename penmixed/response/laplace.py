@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from penmixed.covariance.marginal import Covariance, Solution
-from penmixed.covariance.space import CovarianceSpace
+from penmixed.covariance.terms import RandomTerms
 from penmixed.covariance.theta import Theta
 from penmixed.response.likelihood import Likelihood, Terms
 
@@ -42,7 +42,7 @@ class Mode(NamedTuple):
 
 
 class Laplace:
-    def __init__(self, likelihood: Likelihood, space: CovarianceSpace) -> None:
+    def __init__(self, likelihood: Likelihood, space: RandomTerms) -> None:
         self.likelihood, self.space = likelihood, space
 
     def mode(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from penmixed.covariance.serial import SerialCovariance
+from penmixed.covariance.marginal import SerialCovariance
 from penmixed.covariance.spectrum import positive_part
 from penmixed.design.data import Design
 from penmixed.design.step import Step

@@ -11,9 +11,13 @@ from penmixed.penalties import kernels
 from penmixed.solver.problem import Iterate, Problem
 from penmixed.solver.working_set import WorkingSet
 
-BETA_TOLERANCE = 1e-9
+BETA_TOLERANCE = 1e-9  # in standard errors: far below θ's, whose gradient takes β as exact
+_ROUNDING = 1e-15  # of the response's norm, which no β-step can get below
 # Beyond this ratio of a variance to σ², doubles no longer resolve the likelihood.
 _MAX_VARIANCE = 1e13
+_LEAST_DF = 1e-4  # with fewer residual degrees of freedom, the random effects interpolate
+# Rounding usually stalls the steps before those limits, so a stalled fit has looser ones.
+_STALLED_VARIANCE, _STALLED_DF = 1e6, 0.1
 
 
 class GaussianProfile:
@@ -37,7 +41,7 @@ class GaussianProfile:
         penalty, optimal, unexplained = 0.0, True, gram.item(n_free, n_free)
         if len(working.columns) and unexplained > 0:
             scale = self._scale or unexplained / self._df
-            tolerance = BETA_TOLERANCE * math.sqrt(scale) + 1e-15 * math.sqrt(unexplained)
+            tolerance = BETA_TOLERANCE * math.sqrt(scale) + _ROUNDING * math.sqrt(unexplained)
             penalty, optimal = self._problem.operator.minimize(
                 gram, working.coef, working.columns, mu, tolerance
             )
@@ -81,8 +85,8 @@ class GaussianProfile:
         return current.llf - trial.llf + 0.5 * self._df * math.log(max(1 + change, 1e-300))
 
     def is_degenerate(self, mu: float, iterate: Iterate, *, stalled: bool = False) -> bool:
-        """Whether σ² is heading for zero. Rounding usually stalls that before the strict limits."""
+        """Whether σ² is heading for zero."""
         largest = max(iterate.theta.variances.tolist(), default=0.0)
         if stalled:
-            return iterate.residual_df < 0.1 or not largest < 1e6
-        return iterate.residual_df < 1e-4 or not largest < _MAX_VARIANCE
+            return iterate.residual_df < _STALLED_DF or not largest < _STALLED_VARIANCE
+        return iterate.residual_df < _LEAST_DF or not largest < _MAX_VARIANCE
