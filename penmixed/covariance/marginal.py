@@ -9,13 +9,18 @@ from scipy.linalg import lapack
 
 from penmixed.covariance import kernels
 from penmixed.covariance.serial import Whitening
-from penmixed.covariance.terms import RandomTerms
+from penmixed.covariance.terms import RandomTerms, packed
 from penmixed.covariance.theta import Theta
+from penmixed.runtime.jit import same_types
 
 # Beyond this size, allocating costs little beside the algebra, and memory is better given back.
 _MAX_REUSED_CELLS = 100_000
 # The step of a central difference in κ: near ε^⅓, where truncation and rounding balance.
 _DIFFERENCE = 1e-5
+
+# The calls of an evaluation. Whatever a caller supplies reaches them through `packed`.
+_factorize, _whiten = same_types(kernels.factorize), same_types(kernels.whiten)
+_differentiate = same_types(kernels.differentiate)
 
 
 class Solution(NamedTuple):
@@ -55,7 +60,8 @@ class Covariance:
     def _factorize(self, theta: Theta) -> None:
         self.theta, work = theta, self._work
         self._inverted: np.ndarray | None = None
-        self.logdet = kernels.factorize(work, theta.axes, theta.variances) - self._logdet_weights
+        logdet = _factorize(work, packed(theta.axes), packed(theta.variances))
+        self.logdet = logdet - self._logdet_weights
         if (ghosts := self.space.ghosts) is not None:
             self.logdet += float(ghosts[1] @ np.log1p(ghosts[0] * theta.values[0]))
         if self._n_dense:
@@ -82,7 +88,7 @@ class Covariance:
 
     def explained(self, sums: np.ndarray) -> np.ndarray:
         explained = np.zeros(sums.shape)
-        kernels.whiten(self._work, sums, explained)
+        _whiten(self._work, packed(sums), explained)
         return explained
 
     def gram(self, products: np.ndarray, sums: np.ndarray) -> np.ndarray:
@@ -135,8 +141,8 @@ class Covariance:
         solved, out, inverse = np.empty(n), np.zeros((count + 2, count)), self._inverse_of_tail()
         spherical, v, sums = np.zeros(size), np.zeros((n, count)), np.zeros((2, size, count))
         work, scratch = self._work, np.zeros((width + 1, width))
-        quadratic = kernels.differentiate(
-            work, x, solved, spherical, inverse, scratch, v, sums, out
+        quadratic = _differentiate(
+            work, packed(x), solved, spherical, inverse, scratch, v, sums, out
         )
         return Derivatives(solved, quadratic, self._with_ghosts(out[0]), out[1], out[2:])
 

@@ -165,7 +165,7 @@ class RandomTerms:
         square = z.shape[1], z.shape[1]
         factor = np.zeros(len(layout.rows) + n_dense * (n_dense - 1))
         own = np.empty(square), np.empty(square), np.empty(z.shape), factor
-        return kernels.Workspace(*layout, z, weights, self.entries, *own)
+        return kernels.Workspace(*layout, packed(z), packed(weights), self.entries, *own)
 
     def directions(self, work: kernels.Workspace, spherical: np.ndarray) -> np.ndarray:
         (n, width), count = self.z.shape, self.n_parameters
@@ -182,6 +182,10 @@ class RandomTerms:
             levels = (self.layout.effects[self.layout.cell, column] - first) // width
             total += int(np.minimum(np.bincount(levels), width).sum())
         return min(total, len(self.z))
+
+
+def packed(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(array, np.float64)
 
 
 def _require_independent(factor: RandomFactor, span: slice, structure: Diagonal) -> None:

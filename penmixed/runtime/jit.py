@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
@@ -76,3 +76,19 @@ def kernel(function: Function) -> Function:
     with suppress(RuntimeError, OSError):
         compiled._cache = _ForgivingCache(function)
     return compiled
+
+
+def same_types(compiled: Function) -> Function:
+    """Skip numba's look at the arguments' types, which for a record outlasts a small kernel.
+
+    Nothing then checks them: every call must pass C-contiguous arrays of the first call's types.
+    """
+    entry = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        if entry is None:
+            entry = cast(Any, compiled).compile(tuple(map(numba.typeof, arguments)))
+        return entry(*arguments)
+
+    return cast(Function, call) if hasattr(compiled, "compile") else compiled  # NUMBA_DISABLE_JIT

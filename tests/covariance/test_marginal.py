@@ -52,6 +52,13 @@ def test_a_reused_workspace_agrees_with_dense_algebra_inside_and_on_the_boundary
         check(covariance, dense_slopes(space), WEIGHTS)
 
 
+def test_strided_and_integer_arguments_are_read_as_such(space):
+    covariance, x = space.covariance(space.start()), np.arange(2 * N)[::2] % 7
+    np.testing.assert_allclose(covariance.derivatives(x).solved, covariance.solve(1.0 * x).solved)
+    sums = space.sum_by_effect(X)
+    assert (covariance.explained(sums) == covariance.explained(np.asfortranarray(sums))).all()
+
+
 def test_other_weights_share_the_layout_and_leave_the_space_alone(space):
     other = space.reweighted(WEIGHTS[::-1].copy())
     assert other.layout is space.layout and other.z is space.z
