@@ -24,7 +24,7 @@ class Unavailable(NamedTuple):
     """Stands for an object of the caller's that could not be unpickled."""
 
     reason: str
-    stored: str | bytes
+    stored: Any
 
 
 def columns_in(code: Code, known: Container[str]) -> list[str]:

@@ -4,6 +4,7 @@ Stored pickles name `penmixed.storage.restore`, so that function never moves.
 """
 
 import copyreg
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -12,6 +13,9 @@ from penmixed.errors import InputError
 from penmixed.storage import states
 from penmixed.storage.detaching import detached
 from penmixed.storage.formats import FORMAT, migrate
+
+# Released pickles name these modules: a `Plink` does, and so does a class that is itself pickled.
+_MOVED = {"formula.plink": "Plink", "formula.correlation": "AR1", "solver.penalties": "MCP"}
 
 
 def restore(version: int, kind: str, state: dict[str, Any]) -> Any:
@@ -30,3 +34,5 @@ def _reduce(kind: str, value: Any) -> tuple[Callable[..., Any], tuple[Any, ...]]
 def register() -> None:
     for kind, cls in states.PUBLIC.items():
         copyreg.pickle(cls, partial(_reduce, kind))
+    for old, kind in _MOVED.items():
+        sys.modules[f"penmixed.{old}"] = sys.modules[states.PUBLIC[kind].__module__]

@@ -2,7 +2,8 @@
 
 A schema gives the keys of every record, and what each holds: `plain` for builtins and NumPy's
 arrays, a codec of `states`, or another record. `[x]` is a list of x, and any value may be None.
-A published schema never changes.
+A key that a format adds is None in older pickles, unless a migration fills it. A published schema
+never changes.
 """
 
 from collections.abc import Callable
@@ -107,23 +108,23 @@ def _coding_2(state: State) -> State:
 
 _MIGRATIONS_2 = {
     "Coding": _coding_2,
-    "Fit": _filled(
-        bridged=False,
-        noise_held=False,
-        missed=None,
-        n_agq=1,
-        separating=[],
-        options={},
-        selected_by=None,
-        candidates=None,
-    ),
+    "Fit": _filled(bridged=False, noise_held=False, n_agq=1, separating=[], options={}),
     "Step": _filled(extras=np.empty(0), inflation=1.0),
-    "Design": _filled(family="gaussian/identity", trials=None, series=None, polygenic=None),
-    "RandomFactor": _filled(relation=None),
-    "Recipe": _filled(event=None, sources={}, candidates=None),
+    "Design": _filled(family="gaussian/identity"),
+    "Recipe": _filled(sources={}),
 }
 
-FORMATS = {1: Format(_SCHEMA_1, {}), 2: Format(_SCHEMA_2, _MIGRATIONS_2)}
+# Format 3 also lets `captured` hold a callable by value, beside all that it held before.
+_ADDED_3: Schema = {
+    "Plink": _keys("path id"),
+}
+_MIGRATIONS_3: dict[str, Callable[[State], State]] = {}
+
+FORMATS = {
+    1: Format(_SCHEMA_1, {}),
+    2: Format(_SCHEMA_2, _MIGRATIONS_2),
+    3: Format(_extended(_SCHEMA_2, _ADDED_3), _MIGRATIONS_3),
+}
 FORMAT = max(FORMATS)
 
 
@@ -148,4 +149,4 @@ def _advance(schema: Schema, target: Format, record: str, state: State) -> State
         return _advance(schema, target, kind, value) if kind in schema else value
 
     state = {key: each(kind, state[key], convert) for key, kind in schema[record].items()}
-    return target.migrations.get(record, dict)(state)
+    return dict.fromkeys(target.schema[record]) | target.migrations.get(record, dict)(state)

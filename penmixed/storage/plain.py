@@ -1,21 +1,11 @@
-"""pandas indexes and the caller's objects as plain data."""
+"""pandas indexes, labels and tables as plain data."""
 
 import datetime
-import importlib
-import pickle
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
-
-from penmixed.errors import InputError, called_from
-from penmixed.formula.expressions import Unavailable
-
-
-class UnpicklableFormulaError(InputError, pickle.PicklingError):
-    """The formula uses an object that pickle cannot store."""
 
 
 def dump_index(index: pd.Index) -> dict[str, Any]:
@@ -124,32 +114,3 @@ def load_index(state: dict[str, Any]) -> pd.Index:
         except (TypeError, ValueError, ImportError, NotImplementedError):  # a dtype unknown here
             index = pd.Index(values, tupleize_cols=False)
     return index.set_names(state["names"])
-
-
-def dump_captured(name: str, value: Any) -> Any:
-    """A module by its name. Other objects are pickled apart, so that they cannot spoil the rest."""
-    if isinstance(value, pd.Series | pd.DataFrame | pd.Index | pd.Timestamp | pd.Timedelta):
-        return {"plain": dump_value(value)}
-    if callable(value) and called_from("cloudpickle"):
-        # On its way to a worker process, which needs a notebook's function itself, not its name.
-        return {"object": value}
-    if isinstance(value, ModuleType):
-        return value.__name__
-    if isinstance(value, Unavailable):
-        return value.stored
-    try:
-        return pickle.dumps(value)
-    except Exception as error:
-        raise UnpicklableFormulaError(
-            f"The formula uses {name!r}, which cannot be pickled ({error}). Define it with `def` "
-            "at the top level of a module, or add its values to the data as a column."
-        ) from error
-
-
-def load_captured(stored: Any) -> Any:
-    if isinstance(stored, dict):
-        return stored["object"] if "object" in stored else load_value(stored["plain"])
-    try:
-        return importlib.import_module(stored) if isinstance(stored, str) else pickle.loads(stored)
-    except Exception as error:
-        return Unavailable(str(error), stored)

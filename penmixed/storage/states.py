@@ -9,6 +9,7 @@ import pandas as pd
 from penmixed.assembly.candidates import CandidateRecipe
 from penmixed.assembly.correlation import AR1, CAR1
 from penmixed.assembly.recipe import FactorRecipe, Recipe
+from penmixed.columns.plink import Plink
 from penmixed.description.specification import Specification
 from penmixed.design.data import Design, RandomFactor, Relation, TimeSeries
 from penmixed.design.step import Step
@@ -26,16 +27,10 @@ from penmixed.results.stability import StabilitySelection
 from penmixed.selection.cross_validation import CV, Scores
 from penmixed.selection.fit import Fit
 from penmixed.selection.lookahead import Missed
+from penmixed.storage.captured import dump_captured, load_captured
 from penmixed.storage.detaching import dump_matrix, load_matrix
 from penmixed.storage.formats import FORMAT, FORMATS, State, each
-from penmixed.storage.plain import (
-    dump_captured,
-    dump_index,
-    dump_value,
-    load_captured,
-    load_index,
-    load_value,
-)
+from penmixed.storage.plain import dump_index, dump_value, load_index, load_value
 
 SCHEMA = FORMATS[FORMAT].schema
 
@@ -54,6 +49,7 @@ PUBLIC: dict[str, type] = {
     "ElasticNet": ElasticNet,
     "MCP": MCP,
     "SCAD": SCAD,
+    "Plink": Plink,
 }
 CLASSES: dict[str, type] = PUBLIC | {
     "Block": Block,

@@ -14,13 +14,19 @@ from penmixed.description.specification import Specification
 from penmixed.storage import formats, states
 from tests.support import FORMULA, REFERENCE, small
 from tests.support.pickles import PlainUnpickler
+from tests.support.processes import python
 
 DATA = small()
 
 
 @pytest.mark.parametrize("version", range(1, storage.FORMAT + 1))
-def test_every_format_still_opens_whole(version):
-    with open(REFERENCE / "pickles" / f"format_{version}.pkl", "rb") as file:
+def test_every_format_still_opens_whole(version, tmp_path):
+    folder = REFERENCE / "pickles"
+    if version == storage.FORMAT and not (folder / f"format_{version}.pkl").exists():
+        # A format gets its reference pickle once its schema is final.
+        python(folder / "make.py", cwd=tmp_path)
+        folder = tmp_path
+    with open(folder / f"format_{version}.pkl", "rb") as file:
         stored = PlainUnpickler(file).load()
     data = pd.DataFrame(stored["data"], index=[f"row {k}" for k in range(60)])
     for name, res in stored["results"].items():
@@ -93,23 +99,40 @@ def test_a_new_process_predicts_and_plots(tmp_path):
     assert (tmp_path / "plot.png").stat().st_size > 5000
 
 
-def cubed(values):
-    return values**3
+@pytest.mark.parametrize(
+    "path",
+    [
+        "formula.plink.Plink",
+        "formula.correlation.AR1",
+        "formula.correlation.CAR1",
+        "solver.penalties.ElasticNet",
+        "solver.penalties.MCP",
+        "solver.penalties.SCAD",
+        "selection.cross_validation.CV",
+        "report.summary.Summary",
+        "models.lmm.PenalizedLMM",
+        "models.glmm.PenalizedGLMM",
+        "results.gaussian.PenalizedLMMResults",
+        "results.generalized.PenalizedGLMMResults",
+        "results.inclusion.Inclusion",
+        "results.screening.Screening",
+        "results.stability.StabilitySelection",
+    ],
+)
+def test_a_class_is_found_where_a_release_pickled_it(path):
+    module, name = path.rsplit(".", 1)
+    assert pickle.loads(f"cpenmixed.{module}\n{name}\n.".encode()) is getattr(pm, name)
 
 
-def test_the_callers_functions(monkeypatch):
-    local = lambda values: values**3  # noqa: E731, F841
-    with pytest.raises(pickle.PicklingError, match="'local'.*top level"):
-        pickle.dumps(pm.lmm("y ~ local(x3)", DATA).fit())
-
-    res = pm.lmm("y ~ cubed(x3)", DATA).fit()
-    stored = pickle.dumps(res)
-    np.testing.assert_allclose(pickle.loads(stored).predict(DATA), res.fittedvalues)
-    monkeypatch.delitem(globals(), "cubed")
-    orphan = pickle.loads(stored)
-    assert orphan.params.equals(res.params)
-    with pytest.raises(pm.InputError, match="'cubed'.*Define or import it"):
-        orphan.predict(DATA)
+def test_a_released_plink_opens_before_penmixed_is_imported(tmp_path):
+    stored = (
+        b"\x80\x02cpenmixed.formula.plink\nPlink\n)\x81}(X\x04\x00\x00\x00path"
+        b"X\x05\x00\x00\x00a.bedX\x02\x00\x00\x00idX\x03\x00\x00\x00iidub."
+    )
+    script = f"import pickle; print(pickle.loads({stored!r}))"
+    assert "Plink(path='a.bed', id='iid')" in python("-c", script, cwd=tmp_path)
+    today = pickle.dumps(pm.Plink("a.bed", id="iid"))
+    assert PlainUnpickler(io.BytesIO(today)).load() == pickle.loads(stored)
 
 
 def test_a_format_from_the_future():
@@ -137,3 +160,12 @@ def test_migrations_run_in_turn_and_reach_nested_records(monkeypatch):
     old = {"steps": [], "first_stage": {"steps": [{"lam": 1}], "first_stage": None}}
     lams = [formats.migrate(v, "Fit", old)["first_stage"]["steps"][0]["lam"] for v in chain]
     assert lams == [20, 10, 1]
+
+
+def test_an_added_key_is_none_unless_the_migration_fills_it(monkeypatch):
+    before, after = {"Step": {"lam": "plain"}}, {"Step": dict.fromkeys(["lam", "a", "b"], "plain")}
+    filled = {"Step": lambda state: state | {"b": 2}}
+    chain = {1: formats.Format(before, {}), 2: formats.Format(after, filled)}
+    monkeypatch.setattr(formats, "FORMATS", chain)
+    monkeypatch.setattr(formats, "FORMAT", 2)
+    assert formats.migrate(1, "Step", {"lam": 1}) == {"lam": 1, "a": None, "b": 2}
