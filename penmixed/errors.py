@@ -31,14 +31,6 @@ def caller_frame() -> tuple[FrameType, int]:
     return frame, level
 
 
-def called_from(package: str) -> bool:
-    """For the few libraries whose requests look like a user's, but need another answer."""
-    frame: FrameType | None = sys._getframe(1)
-    while frame is not None and package not in frame.f_globals.get("__name__", ""):
-        frame = frame.f_back
-    return frame is not None
-
-
 def warn(message: str, category: type[Warning] = PenmixedWarning) -> None:
     warnings.warn(message, category, stacklevel=caller_frame()[1])
 

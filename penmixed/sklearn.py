@@ -1,5 +1,7 @@
 """Estimators for scikit-learn. They need the extra `penmixed[sklearn]`."""
 
+import inspect
+import traceback
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, ClassVar, Self
@@ -9,6 +11,7 @@ import pandas as pd
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.feature_selection import SelectorMixin
     from sklearn.metrics import accuracy_score, r2_score
     from sklearn.utils.multiclass import check_classification_targets, type_of_target
     from sklearn.utils.validation import (
@@ -24,7 +27,7 @@ except ImportError as error:
     ) from error
 
 from penmixed.design.data import INTERCEPT
-from penmixed.errors import InputError, called_from, require_choice, suggestion, warn
+from penmixed.errors import InputError, require_choice, suggestion, warn
 from penmixed.formula.scanner import quote
 from penmixed.models.glmm import glmm
 from penmixed.models.lmm import lmm
@@ -43,7 +46,7 @@ _RANDOM_TERMS = {
 
 
 class _Estimator(BaseEstimator):
-    selector = "path"  # for estimators that were pickled without one
+    selector, population = "path", False  # for estimators that were pickled without them
 
     __metadata_request__fit: ClassVar = {"groups": True}
     __metadata_request__predict: ClassVar = {"groups": True}
@@ -63,6 +66,7 @@ class _Estimator(BaseEstimator):
         covariance: str = "unstructured",
         group_column: str | int | None = None,
         standardize: bool = True,
+        population: bool = False,
     ) -> None:
         self.lam = lam
         self.penalty = penalty
@@ -75,6 +79,7 @@ class _Estimator(BaseEstimator):
         self.covariance = covariance
         self.group_column = group_column
         self.standardize = standardize
+        self.population = population
 
     def _target(self, y: Any) -> np.ndarray:
         return check_array(column_or_1d(y, warn=True), ensure_2d=False, input_name="y")
@@ -125,8 +130,7 @@ class _Estimator(BaseEstimator):
 
     @property
     def coef_(self) -> np.ndarray:
-        # Selectors want a value for each column of X, and fall back on the importances for it.
-        if self.group_column is not None and called_from("sklearn.feature_selection"):
+        if self.group_column is not None and _selector_is_asking():
             raise AttributeError("With `group_column`, use `feature_importances_`.")
         if "coef_" not in vars(self):
             raise AttributeError("The estimator is not fitted.")
@@ -135,12 +139,14 @@ class _Estimator(BaseEstimator):
     def _predict(self, X: Any, groups: Any, **options: str) -> np.ndarray:
         check_is_fitted(self)
         table, _ = self._table(X, groups, reset=False)
-        if _GROUP not in table and self.results_.ranef() and called_from("sklearn.metrics._scorer"):
+        random = _GROUP in table and not self.population
+        if _GROUP not in table and not self.population and self.results_.cov_re.any(axis=None):
             warn(
-                "This scorer calls predict without the groups, so it scores the population "
-                "prediction, even for known groups. Leave `scoring` out, or set `group_column`."
+                "Predicting without the groups, as a named scorer does, leaves out the random "
+                "effects, even of known groups. Pass `groups`, leave `scoring` out or set "
+                "`group_column`. If you want the population prediction, set `population=True`."
             )
-        return self.results_.predict(table, random=_GROUP in table, **options).to_numpy(copy=True)
+        return self.results_.predict(table, random=random, **options).to_numpy(copy=True)
 
     def _table(self, X: Any, groups: Any, *, reset: bool) -> tuple[pd.DataFrame, list[str]]:
         """The predictors and the groups, and the names of all of X's columns."""
@@ -192,6 +198,8 @@ class PenalizedLMMRegressor(RegressorMixin, _Estimator):
         The column of `X` that holds the groups. If set, `groups=` serves the splitter only.
     standardize : bool
         As in `lmm`.
+    population : bool
+        Predict and score from the fixed effects alone, with or without groups. The fit is the same.
 
     Attributes
     ----------
@@ -278,6 +286,18 @@ class PenalizedGLMMClassifier(ClassifierMixin, _Estimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
         """The accuracy of `predict(X, groups)`."""
         return float(accuracy_score(y, self.predict(X, groups), sample_weight=sample_weight))
+
+
+def _selector_is_asking() -> bool:
+    """scikit-learn's selectors need a value for each column of X, which `coef_` lacks.
+
+    They read it just as a user does, and turn to `feature_importances_` only if it is absent.
+    """
+    return any(
+        frame.f_globals.get("__name__", "").startswith("sklearn.")
+        and isinstance(frame.f_locals.get("self"), SelectorMixin)
+        for frame, _ in traceback.walk_stack(inspect.currentframe())
+    )
 
 
 def _name(column: Any, names: list[str]) -> str:

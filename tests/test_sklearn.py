@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import sklearn
-from sklearn.feature_selection import SelectFromModel
+from sklearn.feature_selection import SelectFromModel, SelectorMixin
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -30,7 +30,8 @@ def test_it_is_the_formulas_fit():
     by_argument = PenalizedLMMRegressor(random_slopes=[0]).fit(X.to_numpy(), Y, groups=GROUPS)
     np.testing.assert_allclose([by_argument.intercept_, *by_argument.coef_], res.params)
     np.testing.assert_allclose(by_argument.predict(X.to_numpy(), GROUPS), res.fittedvalues)
-    np.testing.assert_allclose(by_argument.predict(X.to_numpy()), res.predict(random=False))
+    with pytest.warns(pm.PenmixedWarning, match="without the groups.*population=True"):
+        np.testing.assert_allclose(by_argument.predict(X.to_numpy()), res.predict(random=False))
     table = X.assign(site=GROUPS.map("s{}".format))
     by_column = PenalizedLMMRegressor(random_slopes=["x2"], group_column="site").fit(table, Y)
     np.testing.assert_allclose(by_column.predict(table), res.fittedvalues)
@@ -69,6 +70,37 @@ def test_a_named_scorer_does_not_lose_the_groups_unnoticed():
         cross_val_score(
             PenalizedLMMRegressor(), X, Y, params={"groups": GROUPS}, cv=2, scoring="r2"
         )
+
+
+def test_the_population_prediction_on_request_is_quiet():
+    expected = pm.lmm("y ~ . + (1 | group)", DATA).fit().predict(random=False)
+    regressor = PenalizedLMMRegressor(population=True).fit(X, Y, groups=GROUPS)
+    np.testing.assert_allclose(regressor.predict(X), expected)
+    np.testing.assert_allclose(regressor.predict(X, GROUPS), expected)
+
+
+def test_no_warning_where_no_random_effect_is_lost():
+    with pytest.warns(pm.PenmixedWarning, match="no groups"):
+        regressor = PenalizedLMMRegressor().fit(X, Y)
+    assert regressor.score(X, Y) > 0.9
+
+
+def test_an_estimator_pickled_without_the_newer_parameters():
+    regressor = PenalizedLMMRegressor().fit(X, Y, groups=GROUPS)
+    del regressor.population, regressor.selector
+    assert regressor.get_params() == PenalizedLMMRegressor().get_params()
+    np.testing.assert_allclose(regressor.predict(X, GROUPS), regressor.results_.fittedvalues)
+
+
+def test_a_users_own_selector_reads_coef():
+    class Own(SelectorMixin):
+        def _get_support_mask(self):
+            return np.ones(1, dtype=bool)
+
+        def fit(self, table):
+            return PenalizedLMMRegressor(group_column="group").fit(table, Y).coef_
+
+    assert len(Own().fit(DATA.drop(columns="y"))) == X.shape[1]
 
 
 def test_select_from_model_with_a_group_column():
