@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
+SLOW = {"parallel.md"}  # starts a Dask cluster
 
 
 def blocks(page, language):
@@ -14,7 +15,11 @@ def blocks(page, language):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in sorted(ROOT.glob("docs/*.md")) if blocks(page, "python")],
+    [
+        pytest.param(page, marks=[pytest.mark.slow] if page.name in SLOW else [])
+        for page in sorted(ROOT.glob("docs/*.md"))
+        if blocks(page, "python")
+    ],
     ids=lambda page: page.name,
 )
 def test_the_manuals_examples(page):

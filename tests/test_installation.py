@@ -27,6 +27,7 @@ def run_quickstart(site, folder, **variables):
     assert (site / "penmixed" / "py.typed").exists() and output.count("is compiling") == 1
 
 
+@pytest.mark.slow
 def test_from_a_wheel_with_nowhere_to_cache(tmp_path):
     python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
     install(next(tmp_path.glob("*.whl")), site := tmp_path / "site")
@@ -41,6 +42,7 @@ def test_from_a_wheel_with_nowhere_to_cache(tmp_path):
 
 
 @pytest.mark.skipif(not (ROOT / ".git").exists() or not shutil.which("git"), reason="needs a clone")
+@pytest.mark.slow
 def test_from_a_git_url(tmp_path):
     install(f"git+{ROOT.as_uri()}", site := tmp_path / "site")
     run_quickstart(site, tmp_path)

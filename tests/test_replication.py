@@ -1,12 +1,14 @@
 """A small version of benchmarks/replication.py."""
 
 import numpy as np
+import pytest
 
 import penmixed as pm
 from benchmarks import published, replication, studies
 from benchmarks.common import over_seeds
 
 
+@pytest.mark.slow
 def test_the_papers_estimates():
     """One design, with the paper's own number of draws."""
     design = "H1"
@@ -16,6 +18,7 @@ def test_the_papers_estimates():
         assert all(agree for _, _, agree in cells), cells
 
 
+@pytest.mark.slow
 def test_the_papers_prediction_error():
     errors = np.mean(over_seeds(lambda seed: replication.predict("P1", 1, seed), 5, 1), axis=0)
     np.testing.assert_allclose(errors, published.PREDICTION["P1", 1], rtol=0.2)

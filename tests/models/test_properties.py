@@ -6,6 +6,7 @@ from collections import Counter
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import penmixed as pm
 from tests.support.dense import check_path
@@ -80,6 +81,7 @@ def random_case(seed):
     return seed, draw.randint(12, 70), draw.randint(1, 12), quirks, fixed, terms
 
 
+@pytest.mark.slow
 def test_random_models():
     outcomes = Counter()
     for seed in range(200):

@@ -44,6 +44,7 @@ def test_units_and_odd_names_change_nothing(base):
     assert pm.lmm(other.formula, data).fit().bic == pytest.approx(base.results.bic)
 
 
+@pytest.mark.slow
 def test_pruning_only_removes():
     draws = [small(seed, n_groups=25, p=60, q=3, cov_re=[0, 0.56, 0.56]) for seed in range(4)]
     pairs = [(screen(data), screen(data, prune=False)) for data in draws]

@@ -33,6 +33,7 @@ def test_elastic_net_matches_scikit_learn():
 @pytest.mark.parametrize(
     ("ours", "theirs"), [(pm.MCP(gamma=2.5), "MCPenalty"), (pm.SCAD(), "SCAD")]
 )
+@pytest.mark.slow
 def test_concave_penalties_match_skglm(ours, theirs):
     skglm = pytest.importorskip("skglm")
 
@@ -45,6 +46,7 @@ def test_concave_penalties_match_skglm(ours, theirs):
     compare(pm.lmm("y ~ .", DATA).fit(penalty=ours), peer)
 
 
+@pytest.mark.slow
 def test_group_lasso_matches_skglm():
     skglm = pytest.importorskip("skglm")
     data = DATA.assign(f=pd.qcut(DATA["x3"], 4, labels=[*"abcd"]), e=[*"uvw"] * 100)

@@ -1,7 +1,6 @@
 import joblib
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import penmixed as pm
@@ -39,7 +38,10 @@ def test_results_do_not_depend_on_the_workers(serial, backend):
         assert_identical(everything(n_jobs=2), serial)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_needs_no_change_of_code(serial):
+    from distributed import Client, LocalCluster
+
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster):
         with joblib.parallel_config(backend="dask"):

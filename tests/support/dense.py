@@ -5,9 +5,16 @@ import pandas as pd
 
 
 def columns(data, names):
-    return np.column_stack(
-        [np.ones(len(data)) if name == "Intercept" else data[name] for name in names]
-    ).astype(float)
+    # One selection, since taking columns one by one costs more than the algebra on them.
+    given = [name != "Intercept" for name in names]
+    x = np.ones((len(data), len(given)))
+    x[:, given] = data[[name for name in names if name != "Intercept"]].to_numpy(float)
+    return x
+
+
+def group_labels(data, factor):
+    parts = [data[name].astype(str).tolist() for name in factor.split(":")]
+    return np.array([":".join(row) for row in zip(*parts, strict=True)])
 
 
 def lasso_slope(weights):
@@ -24,7 +31,7 @@ class DenseFit:
         self.noise = np.diag(1 / (np.ones(n) if weights is None else np.asarray(weights)))
         self.v, self.terms = res.scale * self.noise, []
         for factor, effects, structure in terms:
-            labels = data[factor.split(":")].astype(str).agg(":".join, axis=1).to_numpy()
+            labels = group_labels(data, factor)
             z, same = columns(data, effects), labels[:, None] == labels
             psi = res.varcorr()[factor].loc[effects, effects].to_numpy()
             self.v = self.v + same * (z @ psi @ z.T)
