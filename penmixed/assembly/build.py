@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from penmixed.response.families import response_class
+from penmixed.response.reading import Observed, Raw
 from penmixed.assembly import slips
 from penmixed.assembly.candidates import id_column, with_candidates
 from penmixed.assembly.correlation import Correlation, is_date, read_series
 from penmixed.assembly.groups import check_factor, count_levels, number_levels
 from penmixed.assembly.recipe import FactorRecipe, Recipe, require_finite
 from penmixed.assembly.relations import related
-from penmixed.assembly.responses import Response, read_response
-from penmixed.design.data import GAUSSIAN, INTERCEPT, Design, RandomFactor, standardize
+from penmixed.columns.array import ArrayColumns, standardize
+from penmixed.design.data import GAUSSIAN, INTERCEPT, Design, RandomFactor
 from penmixed.errors import InputError, listing, require_choice, suggestion, warn
 from penmixed.formula.blocks import Block, FullRankCoder
 from penmixed.formula.code import Code
@@ -92,7 +94,7 @@ class _Builder:
         namespace: Mapping[str, Any],
         options: Reading,
     ) -> None:
-        self._family, self._is_binomial = options.family, options.family.startswith("binomial")
+        self._family, self._kind = options.family, response_class(options.family)
         self._correlation, self._relmat = options.correlation, _by_factor(options.relmat, formula)
         self._text, self._formula, self._table, self._mask = text, formula, table, mask
         # Lone numeric columns are copied in bulk; all other terms need their variables coded.
@@ -149,21 +151,19 @@ class _Builder:
             self._explain_non_finite(names, np.isnan(center), is_plain)
             return None
 
-        y, weights, trials, event = self._response(weights)
+        y, weights, trials, event, by_row = self._response(weights)
         offset = sum((self._numeric(o, "is an offset") for o in formula.offsets), np.zeros(len(y)))
         if np.ptp(y) <= 1e-15 * abs(y[0]):
             raise InputError(
                 f"The response {label(formula.response)!r} is constant: {y[0]:g} in all "
                 f"{len(y):,} rows used. There is nothing to explain."
             )
-        # Beside counts, an effect for each row is the usual model of overdispersion.
-        by_row = self._family != GAUSSIAN and (trials is not None or not self._is_binomial)
         random = [self._factor(list(by), terms, by_row) for by, terms in formula.random.items()]
         design = Design(
             y=y,
             offset=offset,
             weights=weights,
-            x=x.T,
+            x=ArrayColumns(x),
             center=center,
             spread=spread,
             names=names,
@@ -207,7 +207,7 @@ class _Builder:
         rows, self._values = self._mask.rows, {}
         for (variable, number), coding in zip(self._numbers.items(), self._codings, strict=True):
             is_response = variable == self._formula.response
-            if is_response and isinstance(variable, str) and not self._is_binomial:
+            if is_response and isinstance(variable, str) and not self._kind.takes_labels:
                 column = self._table.column(variable)
                 if not column.is_numeric:
                     raise not_numeric(variable, column.values, "is the response")
@@ -223,7 +223,7 @@ class _Builder:
                         f"{coding.label} is NaN in {len(undefined):,} rows, which count as missing."
                     )
                 self._mask.flag(coding.label, undefined)
-            if is_response and self._is_binomial and values.shape[1:] == (2,):
+            if is_response and self._kind.takes_labels and values.shape[1:] == (2,):
                 self._mask.flag(f"{coding.label} with no trials", rows[~values.any(axis=1)])
             self._values[number] = values
 
@@ -251,13 +251,13 @@ class _Builder:
         for terms in [formula.fixed, *random] if conditions else []:
             slips.warn_of_conditions(terms, conditions, factors)
 
-    def _response(self, weights: np.ndarray) -> Response:
+    def _response(self, weights: np.ndarray) -> Observed:
         coding, values = self._codings[0], self._values[0]
-        if not (self._is_binomial and values.shape[1:] in ((), (2,))):
+        if not (self._kind.takes_labels and values.shape[1:] in ((), (2,))):
             values = self._numeric(self._formula.response, "is the response")[:, None]
-        if self._family == GAUSSIAN:
-            return Response(values[:, 0], weights)
-        return read_response(coding, values, weights, self._family, self._evaluated[0].is_condition)
+        levels = None if coding.levels is None else coding.levels.tolist()
+        is_condition = self._evaluated[0].is_condition
+        return self._kind.read(Raw(coding.label, values, levels, weights, is_condition))
 
     def _numeric(self, variable: Variable, role: str) -> np.ndarray:
         values = self._values[self._numbers[variable]]

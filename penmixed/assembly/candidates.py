@@ -150,7 +150,7 @@ def with_candidates(
     terms = design.term_of_column.max(initial=-1) + 1 + np.arange(len(numbers))
     return replace(
         design,
-        x=StoredColumns(design.x.T, store, rows, numbers, moments, levels).T,
+        x=StoredColumns(design.x[:], store, rows, numbers, moments, levels),
         center=np.concatenate([design.center, center]),
         spread=np.concatenate([design.spread, spread]),
         names=all_names,

@@ -57,7 +57,7 @@ def automatically_free(design: Design) -> np.ndarray:
             if name != INTERCEPT and np.ptp(values) > 0:
                 centered = values - values.mean()
                 norms = np.sqrt(centered.dot(centered) * (design.n_rows - 1))
-                free |= np.abs(design.x.T.dot(centered)) > _SAME_COLUMN_CORRELATION * norms
+                free |= np.abs(design.x.dot(centered)) > _SAME_COLUMN_CORRELATION * norms
     return free
 
 

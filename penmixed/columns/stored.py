@@ -1,7 +1,4 @@
-"""A design's standardised columns, where some of them stay in a store.
-
-`StoredColumns` answers the few things that the package asks of the array `design.x.T`.
-"""
+"""A design's standardised columns, where some of them stay in a store."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,8 +7,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from penmixed.columns import block_sums
+from penmixed.columns.array import ArrayColumns
+from penmixed.columns.base import Columns
 from penmixed.columns.stores import Store
-from penmixed.errors import InputError
 from penmixed.runtime.parallel import spans
 
 
@@ -55,31 +53,20 @@ def moments_of(
 
 
 @dataclass(frozen=True, eq=False)
-class StoredColumns:
-    """One column per row: the formula's own in `head`, then the store's columns `numbers`."""
+class StoredColumns(Columns):
+    """The formula's own in `head`, then the store's columns `numbers`."""
 
     head: np.ndarray
     store: Store
     rows: np.ndarray
     numbers: np.ndarray
     moments: Moments
-    levels: np.ndarray  # of the stored ones, as `constant_within` gives them
+    levels: np.ndarray
     shifts: np.ndarray | None = None  # added to each column, where it must not be centred
 
-    @property
-    def n_head(self) -> int:
-        return len(self.head)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.n_head + len(self.numbers), self.head.shape[1]
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    @property
-    def T(self) -> "StoredMatrix":
-        return StoredMatrix(self)
+    def __post_init__(self) -> None:
+        shape = len(self.head) + len(self.numbers), self.head.shape[1]
+        vars(self).update(shape=shape, is_quick=self.store.is_quick)
 
     def _multipliers(self, numbers: np.ndarray) -> np.ndarray:
         spread = self.moments.spread[numbers]
@@ -126,7 +113,6 @@ class StoredColumns:
         return out if len(self.numbers) == store.shape[1] else out[:, self.numbers]
 
     def dot(self, vectors: np.ndarray) -> np.ndarray:
-        """One pass, for a vector or for each column of a matrix."""
         rows = np.atleast_2d(vectors.T)
         out = np.hstack([rows @ self.head.T, self._products(rows)])
         if self.shifts is not None:
@@ -147,79 +133,15 @@ class StoredColumns:
         own = self.head[chosen[: self.n_head] > 0]
         return (own.T @ own + self._summed(block_sums.outer_products, chosen)) / len(which)
 
-    def taken(self, head: np.ndarray, rows: np.ndarray, rescale: bool) -> Self:
-        rows = self.rows[rows]
-        moments = moments_of(self.store, rows, [], self.moments.fill) if rescale else self.moments
-        return replace(self, head=head, rows=rows, moments=moments)
+    def shifted(self, shifts: np.ndarray) -> Self:
+        return replace(self, shifts=shifts)
 
+    def sliced(self, rows: np.ndarray) -> Self:
+        return replace(self, head=self.head.take(rows, axis=1), rows=self.rows[rows])
 
-class StoredMatrix(NamedTuple):
-    """Stands where the rows × columns array would."""
-
-    T: Any
-
-    @property
-    def size(self) -> int:
-        return self.T.shape[0] * self.T.shape[1]
-
-    def dot(self, coef: np.ndarray) -> np.ndarray:
-        return self.T.combined(coef)
-
-
-@dataclass(frozen=True, eq=False)
-class DetachedColumns:
-    """What a pickle keeps of `StoredColumns`: the selected columns, and a few outcomes."""
-
-    count: int
-    kept: np.ndarray
-    values: np.ndarray
-    levels: np.ndarray
-    known: dict[str, np.ndarray]  # for a polygenic term
-
-    @property
-    def n_head(self) -> int:
-        return self.count - len(self.levels)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.count, self.values.shape[1]
-
-    def __len__(self) -> int:
-        return self.count
-
-    @property
-    def T(self) -> StoredMatrix:
-        return StoredMatrix(self)
-
-    def _lost(self, *arguments: Any) -> Any:
-        raise InputError(
-            "This needs the candidates, which a pickle does not hold. Make the model again from "
-            "the data and the candidates."
-        )
-
-    taken = _lost
-    store = property(_lost)
-
-    def __getitem__(self, which: Any) -> np.ndarray:
-        if isinstance(which, slice) or not np.isin(which, self.kept).all():
-            self._lost()
-        return self.values[np.searchsorted(self.kept, which)]
-
-    def _recall(self, name: str, argument: np.ndarray) -> np.ndarray:
-        known = self.known.get(f"{name} of")
-        if (
-            known is None
-            or known.shape != argument.shape
-            or np.abs(known - argument).max() > 1e-7 * np.abs(known).max()
-        ):
-            self._lost()
-        return self.known[name]
-
-    def dot(self, vector: np.ndarray) -> np.ndarray:
-        return self._recall("dot", vector)
-
-    def combined(self, coef: np.ndarray) -> np.ndarray:
-        return self._recall("combined", coef)
-
-    def outer_mean(self, which: np.ndarray) -> np.ndarray:
-        return self._recall("outer", which).copy()
+    def taken(self, rows: np.ndarray, center: np.ndarray, spread: np.ndarray) -> Self:
+        k = self.n_head
+        head = ArrayColumns(self.head).taken(rows, center[:k], spread[:k]).array
+        moments = moments_of(self.store, self.rows[rows], [], self.moments.fill)
+        center[k:], spread[k:] = moments.center[self.numbers], moments.spread[self.numbers]
+        return replace(self, head=head, rows=self.rows[rows], moments=moments)

@@ -5,7 +5,7 @@ narrower U. U holds all other terms: roots of known matrices, and factors that d
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -311,23 +311,11 @@ def _root(matrix: np.ndarray) -> np.ndarray:
 
 def _polygenic_matrix(design: Design) -> np.ndarray:
     assert design.polygenic is not None
-    return outer_mean(design.x.T, design.polygenic)
-
-
-def outer_mean(columns: Any, which: np.ndarray) -> np.ndarray:
-    """The mean of xxᵀ over these rows of `columns`, with no copy of them all."""
-    if not isinstance(columns, np.ndarray):
-        return columns.outer_mean(which)
-    n = columns.shape[1]
-    total, width = np.zeros((n, n)), max(8_000_000 // n, 1)
-    for first in range(0, len(which), width):
-        block = columns[which[first : first + width]]
-        total += block.T @ block
-    return total / len(which)
+    return design.x.outer_mean(design.polygenic)
 
 
 def _polygenic_root(design: Design) -> np.ndarray:
     assert design.polygenic is not None
     if len(design.polygenic) < design.n_rows:
-        return design.x.T[design.polygenic] / np.sqrt(len(design.polygenic))
+        return design.x[design.polygenic] / np.sqrt(len(design.polygenic))
     return _root(_polygenic_matrix(design))

@@ -1,4 +1,4 @@
-"""The covariances that a design asks for."""
+"""The covariances that a design with a residual variance asks for."""
 
 import numpy as np
 
@@ -7,20 +7,9 @@ from penmixed.covariance.serial import Lags
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.covariance.theta import Extra
 from penmixed.design.data import Design
-from penmixed.response.families import likelihood_of
 
 
-def n_extras(design: Design) -> int:
-    has_dispersion = design.family.startswith("negbinomial")
-    return has_dispersion + (design.polygenic is not None) + (design.series is not None)
-
-
-def space_of(design: Design) -> CovarianceSpace:
-    if likelihood := likelihood_of(design):
-        extras = [Extra("dispersion", 0.3, high=1e4)] * likelihood.has_dispersion
-        return CovarianceSpace(
-            design.factors, np.ones(design.n_rows), extras, likelihood.typical_weight
-        )
+def residual_space(design: Design) -> CovarianceSpace:
     lags, extras = Lags(design.series, design.weights) if design.series else None, []
     if design.polygenic is not None:
         bounded, unit = 2 * len(design.polygenic) > design.n_rows, 1 / design.weights.mean()

@@ -3,7 +3,6 @@
 from penmixed.description.diagnosis import design_notes, penalized_mean
 from penmixed.description.identification import unidentified
 from penmixed.description.specification import Specification
-from penmixed.design.data import GAUSSIAN, Design
 from penmixed.design.step import Step
 from penmixed.errors import ConvergenceWarning, PenmixedWarning, counted, listing
 from penmixed.selection.fit import Fit
@@ -11,10 +10,9 @@ from penmixed.selection.fit import Fit
 
 def concerns(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]]]:
     """Each is raised as a warning, and repeated in the summary."""
-    step = fit.steps[0]
-    unshrunk = step.columns[: None if step.lam == 0 else len(step.columns) - step.n_selected]
+    unshrunk = fit.steps[0].unshrunk
     texts = unidentified(spec, unshrunk)
-    if fit.kind in ("path", "given", "subset") and (text := penalized_mean(spec.design, unshrunk)):
+    if fit.kind in ("path", "given", "subset") and (text := penalized_mean(spec.response, unshrunk)):
         texts.append(text)
     if fit.separating:
         texts.append(
@@ -30,13 +28,14 @@ def concerns(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]]]:
             "can hide columns that vary only between groups, or that are correlated with others. "
             "Use best_subset(), or name them in `unpenalized` and fit again."
         )
-    return _of_the_path(spec.design, fit) + [(text, PenmixedWarning) for text in texts]
+    return _of_the_path(spec, fit) + [(text, PenmixedWarning) for text in texts]
 
 
-def _of_the_path(design: Design, fit: Fit) -> list[tuple[str, type[Warning]]]:
+def _of_the_path(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]]]:
     found: list[tuple[str, type[Warning]]] = []
+    design, wording = spec.design, spec.response.wording
     if fit.first_stage is not None:
-        inherited = _of_the_path(design, fit.first_stage)
+        inherited = _of_the_path(spec, fit.first_stage)
         found += [(f"First stage: {text}", kind) for text, kind in inherited]
     elif fit.aliased:
         names = listing([design.names[j] for j in fit.aliased])
@@ -48,13 +47,8 @@ def _of_the_path(design: Design, fit: Fit) -> list[tuple[str, type[Warning]]]:
             among = "the chosen one among them" if fit.chosen in failed else "not the chosen one"
             where = f" at {len(failed)} of {len(fit.steps)} steps, {among}"
         cause = "Try a simpler random-effects structure."
-        if any(fit.steps[k].collapsed for k in failed):
-            cause = "The random effects leave no residual variance: use fewer of them."
-            if design.family != GAUSSIAN:
-                cause = (
-                    "A variance grows without bound. Is the response constant within groups, or "
-                    "do the columns separate it there?"
-                )
+        if any(fit.steps[k].degenerate for k in failed):
+            cause = wording.degeneracy
         found.append((f"The fit did not converge{where}. {cause}", ConvergenceWarning))
     if fit.noise_held and fit.first_stage is None:
         text = (
@@ -77,7 +71,7 @@ def _of_the_path(design: Design, fit: Fit) -> list[tuple[str, type[Warning]]]:
         )
         found.append((text, PenmixedWarning))
     if fit.ending == "exact":
-        verb = "fit" if design.family == GAUSSIAN else "separate"
+        verb = wording.fits_exactly
         text = f"The selected columns {verb} the response exactly. Does one of them restate it?"
         found.append((text, PenmixedWarning))
     return found
@@ -108,4 +102,4 @@ def notes(spec: Specification, fit: Fit, position: int) -> list[str]:
         )
     if step.is_singular:
         found.append("Singular fit: a variance is zero, or some effects are perfectly correlated.")
-    return found + design_notes(spec.design, step.columns)
+    return found + design_notes(spec.design, step.columns) + spec.response.notes()

@@ -56,8 +56,8 @@ def curves(
         else fixed
         + _random_part(design.factors[k], effects.by_factor[k], recipe.factors[k].blocks, follows)
     )
-    adjusted = effects.mode is None and not np.allclose(lines, effects.fitted)
-    data = design.y - effects.fitted + lines if effects.mode is None else design.y
+    adjusted = spec.response.has_scale and not np.allclose(lines, effects.fitted)
+    data = design.y - effects.fitted + lines if spec.response.has_scale else design.y
     table = {
         "x": x,
         "data": data,

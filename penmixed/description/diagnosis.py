@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from penmixed.design.data import GAUSSIAN, INTERCEPT, Design
+from penmixed.response.base import Response
+from penmixed.design.data import INTERCEPT, Design
 from penmixed.errors import listing
 
 
@@ -13,21 +14,15 @@ def design_notes(design: Design, in_model: np.ndarray) -> list[str]:
         found.append(f"Constant in the rows used, and so left out: {listing(constant)}.")
     if few := [factor.name for factor in design.factors if factor.n_levels < 5]:
         found.append(f"With fewer than five groups, the variances for {listing(few)} are rough.")
-    if design.family == GAUSSIAN and not (design.y % 1).any() and design.y.min() >= 0:
-        if design.y.max() == 1:
-            found.append('The response is binary. Consider pm.glmm(..., family="binomial").')
-        elif design.y.min() <= 1 or design.y.mean() > np.median(design.y) + design.y.std() / 4:
-            found.append('The response looks like counts. Consider pm.glmm(..., family="poisson").')
     return found
 
 
-def penalized_mean(design: Design, free: np.ndarray) -> str | None:
+def penalized_mean(response: Response, free: np.ndarray) -> str | None:
     """A warning, if the `free` columns leave a large mean to the penalty and the random effects."""
-    if (design.center[free][design.spread[free] == 0] != 0).any():
+    design = response.design
+    if response.target is None or (design.center[free][design.spread[free] == 0] != 0).any():
         return None
-    if design.family != GAUSSIAN:
-        return None
-    left = np.column_stack([design.y - design.offset, np.ones(design.n_rows)])
+    left = np.column_stack([response.target, np.ones(design.n_rows)])
     if len(free):
         left -= design.columns(free) @ np.linalg.lstsq(design.columns(free), left, rcond=None)[0]
     mean = left[:, 0] @ left[:, 1] / max(left[:, 1] @ left[:, 1], 1e-6 * design.n_rows)

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from penmixed.response.base import Wording
 from penmixed.description import concerns, tables
 from penmixed.description.shares import explained, random_variances
 from penmixed.description.specification import Specification
-from penmixed.design.data import GAUSSIAN, Design
+from penmixed.design.data import Design
 from penmixed.design.levels import constant_within, finest_first
 from penmixed.design.step import Step
 from penmixed.report.records import Choice, FactorRecord, FitRecord, LevelRecord, PathRecord
@@ -41,9 +42,9 @@ def fit_record(
             FactorRecord(f.name, f.n_levels, lost, covariances[f.name], list(f.term_spans()))
             for f, lost in zip(design.factors, spec.recipe.levels_dropped, strict=True)
         ],
-        scale=step.noise if design.family == GAUSSIAN else None,
+        scale=step.noise if spec.response.has_scale else None,
         polygenic=step.scale * step.extras[0] if design.polygenic is not None else None,
-        explained=tuple(explained(design, step)),
+        explained=tuple(explained(spec.response, step)),
         further=_further_facts(spec, step),
         n_agq=fit.n_agq,
         choice=Choice(
@@ -67,13 +68,9 @@ def fit_record(
 
 
 def _further_facts(spec: Specification, step: Step) -> dict[str, str]:
-    design, recipe, facts = spec.design, spec.recipe, {}
-    if design.family != GAUSSIAN:
-        facts["Family"] = "{}, {} link".format(*design.family.split("/"))
+    design, recipe, facts = spec.design, spec.recipe, spec.response.facts(step)
     if recipe.event is not None:
         facts["Event"] = f"{recipe.response} = {recipe.event}, in {design.y.sum():,.0f} rows"
-    if design.family.startswith("negbinomial"):
-        facts["Dispersion"] = f"{step.extras[0]:.4g}, in variance = mean + dispersion * mean^2"
     if (lags := spec.space.lags) and design.series:
         facts["Residuals"] = (
             f"{design.series.label}, φ = {lags.per_unit_of_time(step.extras[-1]):.4g}"
@@ -109,13 +106,12 @@ def _levels(design: Design, step: Step) -> list[LevelRecord]:
     ]
 
 
-def path_record(table: pd.DataFrame, fit: Fit, position: int, design: Design) -> PathRecord:
+def path_record(table: pd.DataFrame, fit: Fit, position: int, words: Wording) -> PathRecord:
     turns_back = fit.kind == "path" and not table["mu"].is_monotonic_decreasing
-    words = ("μ = λσ²", "mean squared error") if design.family == GAUSSIAN else ("λ", "deviance")
     axis = "step" if turns_back else "mu"
     if fit.kind == "subset":
         axis = "n_selected" if table["n_selected"].tolist() == table.index.tolist() else "terms"
-    return PathRecord(table, fit.criterion, position, fit.chosen, axis, *words)
+    return PathRecord(table, fit.criterion, position, fit.chosen, axis, words.penalty, words.loss)
 
 
 def standardized_path(design: Design, fit: Fit) -> pd.DataFrame:

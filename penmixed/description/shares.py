@@ -1,14 +1,12 @@
 """How the response's variance divides among a fit's parts."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from penmixed.design.data import Design
 from penmixed.design.step import Step
-
-_LATENT_VARIANCES = {"logit": math.pi**2 / 3, "probit": 1.0, "cloglog": math.pi**2 / 6}
+from penmixed.response.base import Response
 
 
 def random_variances(design: Design, step: Step) -> dict[str, float]:
@@ -32,17 +30,11 @@ class Explained(NamedTuple):
     icc: float
 
 
-def explained(design: Design, step: Step) -> Explained:
+def explained(response: Response, step: Step) -> Explained:
+    design = response.design
     eta = design.linear_predictor(step.columns, step.coef)
-    fixed, random = (
-        float((eta - design.offset).var(ddof=1)),
-        sum(random_variances(design, step).values()),
-    )
-    noise = _LATENT_VARIANCES.get(
-        design.family.split("/")[1], step.noise * np.mean(1 / design.weights)
-    )
-    if design.family.endswith("/log"):
-        mean = np.exp(np.minimum(eta + random / 2, 300)).mean()
-        noise = math.log1p(1 / max(mean, 1e-300) + step.extras.sum())
-    total = fixed + random + float(noise)
-    return Explained(fixed / total, (fixed + random) / total, random / (random + float(noise)))
+    fixed = float((eta - design.offset).var(ddof=1))
+    random = sum(random_variances(design, step).values())
+    noise = response.noise(eta, random, step)
+    total = fixed + random + noise
+    return Explained(fixed / total, (fixed + random) / total, random / (random + noise))

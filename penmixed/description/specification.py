@@ -1,12 +1,14 @@
 """What a model is to its results."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol, Self
 
 import numpy as np
 
+from penmixed.response.base import Response
 from penmixed.assembly.recipe import Recipe
-from penmixed.covariance.factory import space_of
+from penmixed.response.families import response_of
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 
@@ -21,7 +23,11 @@ class Specification:
     @classmethod
     def of(cls, design: Design, recipe: Recipe, reported: np.ndarray | None = None) -> Self:
         reported = np.arange(len(design.names)) if reported is None else reported
-        return cls(design, recipe, reported, space_of(design))
+        return cls(design, recipe, reported, response_of(design).space())
+
+    @cached_property
+    def response(self) -> Response:
+        return response_of(self.design)
 
     @property
     def names(self) -> list[str]:

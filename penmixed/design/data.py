@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from penmixed.columns.array import ArrayColumns
+from penmixed.columns.base import Columns
 from penmixed.errors import InputError
-from penmixed.runtime.jit import kernel
-from penmixed.runtime.parallel import in_threads, spans
 
 INTERCEPT = "Intercept"
 MAX_LOADED_CELLS = 200_000_000
@@ -83,7 +83,7 @@ class Design:
     y: np.ndarray
     offset: np.ndarray
     weights: np.ndarray
-    x: Any  # an array in Fortran order, or a `StoredMatrix`
+    x: Columns
     center: np.ndarray
     spread: np.ndarray  # zero for a constant column
     names: list[str]
@@ -104,49 +104,31 @@ class Design:
     def is_penalized(self) -> np.ndarray:
         return (self.penalty_factor > 0) & np.isfinite(self.penalty_factor)
 
-    @property
-    def is_stored(self) -> bool:
-        return not isinstance(self.x, np.ndarray)
-
     def in_memory(self, purpose: str) -> "Design":
         """For methods that pass over the columns thousands of times."""
-        if not self.is_stored:
+        if self.x.array is not None:
             return self
         if self.x.size > MAX_LOADED_CELLS:
             raise InputError(
                 f"{purpose} needs the candidates in memory, and their {self.x.size:,} cells are "
                 f"over its limit of {MAX_LOADED_CELLS:,}. Give it one region at a time."
             )
-        return replace(self, x=self.x.T[:].T)
+        return replace(self, x=ArrayColumns(self.x[:]))
 
     def columns(self, which: np.ndarray) -> np.ndarray:
         """Fixed columns in the data's units."""
-        return self.x.T[which].T * self.spread[which] + self.center[which]
+        return self.x[which].T * self.spread[which] + self.center[which]
 
     def linear_predictor(self, columns: np.ndarray, coef: np.ndarray) -> np.ndarray:
         """Offset plus fixed effects, for coefficients in the data's units."""
         total = self.offset + self.center[columns] @ coef
-        if self.is_stored:
-            return total + (coef * self.spread[columns]) @ self.x.T[columns]
-        add_columns(self.x.T, columns, coef * self.spread[columns], total)
+        self.x.add_to(total, columns, coef * self.spread[columns])
         return total
 
     def take(self, rows: np.ndarray, *, rescale: bool = True) -> "Design":
         """The design of some rows, by default standardised afresh."""
-        x = np.take(
-            self.x.T[np.arange(self.x.T.n_head)] if self.is_stored else self.x.T, rows, axis=1
-        )
         center, spread = self.center.copy(), self.spread.copy()
-        if rescale:
-            shift, factor = standardize(x)
-            center[: len(x)] += spread[: len(x)] * shift
-            spread[: len(x)] *= factor
-        if self.is_stored:
-            x = self.x.T.taken(x, rows, rescale)
-            center[x.n_head :], spread[x.n_head :] = (
-                x.moments.center[x.numbers],
-                x.moments.spread[x.numbers],
-            )
+        x = self.x.taken(rows, center, spread) if rescale else self.x.sliced(rows)
         return replace(
             self,
             y=self.y[rows],
@@ -154,7 +136,7 @@ class Design:
             weights=self.weights[rows],
             trials=None if self.trials is None else self.trials[rows],
             series=self.series and self.series.take(rows),
-            x=x.T,
+            x=x,
             center=center,
             spread=spread,
             factors=[factor.take(rows) for factor in self.factors],
@@ -167,42 +149,3 @@ class Design:
         return replace(self, penalty_factor=penalty_factor)
 
 
-def standardize(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In place. Returns the centres and the spreads."""
-    center, spread = np.empty(len(columns)), np.empty(len(columns))
-    blocks = spans(len(columns), 2_000_000 // columns.shape[1])
-    list(in_threads(lambda s: _standardize_columns(columns[s], center[s], spread[s]), blocks))
-    return center, spread
-
-
-@kernel
-def _standardize_columns(columns: np.ndarray, center: np.ndarray, spread: np.ndarray) -> None:
-    """Centre and scale each row of `columns` in place; a non-finite value gives a NaN centre."""
-    n = columns.shape[1]
-    for j in range(len(columns)):
-        # Sums about the first value keep their digits when the mean dwarfs the spread.
-        origin, mean, squares = columns[j, 0], 0.0, 0.0
-        for i in range(n):
-            columns[j, i] -= origin
-        for i in range(n):
-            mean += columns[j, i]
-        mean /= n
-        for i in range(n):
-            columns[j, i] -= mean
-            squares += columns[j, i] * columns[j, i]
-        deviation = np.sqrt(squares / max(n - 1, 1))
-        center[j] = origin + mean if np.isfinite(deviation) else np.nan
-        spread[j] = deviation if deviation > 2e-15 * abs(center[j]) else 0.0
-        multiplier = 1.0 / deviation if spread[j] > 0.0 else 0.0
-        for i in range(n):
-            columns[j, i] *= multiplier
-
-
-@kernel
-def add_columns(columns: np.ndarray, which: np.ndarray, coef: np.ndarray, out: np.ndarray) -> None:
-    """out += Σ coef[k] · columns[which[k]], without copying the columns."""
-    for k in range(len(which)):
-        j, multiplier = which[k], coef[k]
-        if multiplier != 0.0:
-            for i in range(len(out)):
-                out[i] += multiplier * columns[j, i]

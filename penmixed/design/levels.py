@@ -62,7 +62,7 @@ class Strata:
         width = max(_BLOCK_CELLS // self._design.n_rows, 1)
         for first in range(0, len(columns), width):
             span = slice(first, first + width)
-            yield span, self._design.x.T[columns[span]].take(self._order, axis=1)
+            yield span, self._design.x[columns[span]].take(self._order, axis=1)
 
     def shares(self, columns: np.ndarray, *, slopes: bool = False) -> np.ndarray:
         """The share of each column's variance in the means, and in the means and slopes."""
@@ -81,10 +81,8 @@ class Strata:
 
 def constant_within(design: Design, columns: np.ndarray) -> np.ndarray:
     """For each column, the coarsest factor within whose groups it is constant, or -1."""
-    found, own = np.full(len(columns), -1), np.ones(len(columns), dtype=bool)
-    if design.is_stored:
-        own = columns < design.x.T.n_head
-        found[~own] = design.x.T.levels[columns[~own] - design.x.T.n_head]
+    found, own = np.full(len(columns), -1), columns < design.x.n_head
+    found[~own] = design.x.levels[columns[~own] - design.x.n_head]
     for k in finest_first(design):
         shares = Strata(design, design.factors[k]).shares(columns[own])[0]
         found[np.flatnonzero(own)[shares > _WHOLLY]] = k

@@ -1,12 +1,10 @@
 """The coordinates that a design is solved in, and the way back to the data's units."""
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from penmixed.design.data import GAUSSIAN, INTERCEPT, Design
+from penmixed.columns.base import Columns
+from penmixed.design.data import INTERCEPT, Design
 from penmixed.errors import InputError, listing
 
 # lme4's tolerance for an aliased column.
@@ -20,9 +18,12 @@ class IllPosedError(InputError):
 
 
 class Scaling:
-    """An orthonormal basis of the unpenalised columns, y's residual on it, and scaled columns."""
+    """An orthonormal basis of the unpenalised columns, and the other columns scaled.
 
-    def __init__(self, design: Design, *, check_response: bool = True) -> None:
+    `residual` is what the basis leaves of a `target` that is to be fitted by least squares.
+    """
+
+    def __init__(self, design: Design, target: np.ndarray | None = None) -> None:
         self.design = design
         factors = design.penalty_factor
         constant = design.spread == 0
@@ -36,22 +37,21 @@ class Scaling:
         self.aliased = np.setdiff1d(free, self.free)
         self.columns = self._find_centering(self.basis, triangle)
 
-        target = design.y - design.offset
-        if design.family != GAUSSIAN or not check_response:
-            self._least_squares, self.response = np.zeros(len(self.free)), np.zeros(len(target))
+        if target is None:
+            self._least_squares, self.residual = np.zeros(len(self.free)), np.zeros(design.n_rows)
             return
         self._least_squares = self.basis @ target / design.n_rows
-        self.response = target - self._least_squares @ self.basis
-        self._require_residual(self.response, target)
+        self.residual = target - self._least_squares @ self.basis
+        self._require_residual(self.residual, target)
 
-    def _uncentered(self, which: np.ndarray | slice) -> np.ndarray:
+    def _uncentered(self, which: np.ndarray) -> np.ndarray:
         design = self.design
-        return design.x.T[which] + (design.center[which] / self.units[which])[:, None]
+        return design.x[which] + (design.center[which] / self.units[which])[:, None]
 
     def _orthonormalize(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         n = self.design.n_rows
         while len(free):
-            columns = self.design.x.T[free] if self._has_intercept else self._uncentered(free)
+            columns = self.design.x[free] if self._has_intercept else self._uncentered(free)
             if self._has_intercept:
                 columns[0] = np.sign(self.design.center[free[0]])
             basis, triangle = qr(columns.T, mode="economic", overwrite_a=True, check_finite=False)
@@ -69,7 +69,7 @@ class Scaling:
                 )
         return np.empty((0, n)), np.empty((0, 0)), free
 
-    def _find_centering(self, basis: np.ndarray, triangle: np.ndarray) -> np.ndarray:
+    def _find_centering(self, basis: np.ndarray, triangle: np.ndarray) -> Columns:
         """The solver's columns: centred whenever the unpenalised ones can absorb the means."""
         design, free = self.design, self.free
         # free_map takes the basis coefficients to those of the data's columns.
@@ -84,22 +84,20 @@ class Scaling:
         if self._has_intercept:
             self._one = np.eye(1, len(free))[0] / design.center[free[0]]
             self.free_map[0] -= design.center[free[1:]] @ self.free_map[1:] * self._one[0]
-        return design.x.T
+        return design.x
 
-    def columns_for(self, penalized: np.ndarray) -> Any:
+    def columns_for(self, penalized: np.ndarray) -> Columns:
         """All columns, one per row, scaled and as far as possible centred."""
         design = self.design
         if self._is_centered or not penalized.any():
-            return design.x.T
+            return design.x
         flat = np.abs(design.center) > _MAX_UNCENTERED_MEAN * self.units
         if names := [design.names[j] for j in np.flatnonzero(flat & penalized)]:
             raise IllPosedError(
                 f"The mean of {listing(names)} is over {_MAX_UNCENTERED_MEAN:,} times its "
                 "spread, which needs an unpenalised intercept. Add one, or centre the column."
             )
-        if design.is_stored:
-            return replace(design.x.T, shifts=design.center / self.units)
-        return self._uncentered(slice(None))
+        return design.x.shifted(design.center / self.units)
 
     def absorbed_means(self, position: int) -> np.ndarray | None:
         """How much of the free column at this position centring took from each scaled column."""

@@ -15,12 +15,18 @@ class Step(NamedTuple):
     scale: float
     llf: float
     converged: bool
-    collapsed: bool  # σ² was heading for zero
+    degenerate: bool  # in the way that its response degenerates
     is_singular: bool
     extras: np.ndarray = np.empty(0)  # the parameters of θ beside Ψ, such as a dispersion
     inflation: float = 1.0  # of autocorrelated residuals
+    polygenic: np.ndarray | None = None  # its effects, where a pickle lacks their columns
 
     @property
     def noise(self) -> float:
         """σ². `scale` and `mu` go with the solver's H, which counts in innovations."""
         return self.scale * self.inflation
+
+    @property
+    def unshrunk(self) -> np.ndarray:
+        """The columns that no penalty holds back."""
+        return self.columns[: None if self.lam == 0 else len(self.columns) - self.n_selected]

@@ -54,7 +54,7 @@ def posterior(
 
     draws = [draw for chain in chains for draw in chain.draws]
     with single_blas_thread():
-        sets = credible_sets(draws, design.x, level)
+        sets = credible_sets(draws, design.x[:].T, level)
     sets = [
         found._replace(
             columns=[j for k in found.columns for j in np.flatnonzero(first == k).tolist()]
@@ -76,7 +76,7 @@ def first_duplicates(design: Design) -> np.ndarray:
     """For each candidate, the first one that equals it up to centring, scale and sign."""
     first, candidates = np.arange(len(design.names)), np.flatnonzero(design.is_penalized)
     probes = np.random.default_rng(0).standard_normal((2, design.n_rows)) / design.n_rows**0.5
-    prints = (probes @ design.x)[:, candidates]
+    prints = design.x.dot(probes.T)[candidates].T
     prints *= np.sign(prints[0])
     order = np.argsort(prints[0], kind="stable")
     run = np.cumsum(np.abs(np.diff(prints[:, order], prepend=np.inf)).max(axis=0) > 1e-9) - 1

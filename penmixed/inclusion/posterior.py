@@ -62,7 +62,7 @@ class Density:
         df = problem.space.n_rows - len(problem.free)
         self._prior, self.df = prior, round(POWER * df)
         covariance = problem.space.covariance(theta)
-        self.whitened = whitened = Whitened(problem, covariance, problem.response)
+        self.whitened = whitened = Whitened(problem, covariance, problem.target)
         self._logdet = (covariance.logdet + whitened.logdet_free) * self.df / df
         usable = whitened.squares > whitened.floor
         self._weights = prior.copies * np.sqrt(np.where(usable, whitened.squares, 0.0))

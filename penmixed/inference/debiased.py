@@ -12,7 +12,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from penmixed.covariance.factory import space_of
+from penmixed.response.families import response_class, space_of
+from penmixed.response.laplace import Mode
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import GAUSSIAN, Design
 from penmixed.design.levels import Strata
@@ -49,12 +50,11 @@ def table(
 ) -> pd.DataFrame:
     in_model, notes = np.flatnonzero(np.isfinite(design.penalty_factor)), []
     with single_blas_thread():
-        covariance = Effects(design, space, fit.steps[fit.chosen]).covariance
-        room = covariance.residual_df(covariance.traces())
+        effects = Effects(design, space, fit.steps[fit.chosen])
+        room = effects.covariance.residual_df(effects.covariance.traces())
         # A binary response carries less, and its full fit is biased long before.
-        if (2 if design.family == GAUSSIAN else 20) * len(
-            in_model
-        ) <= room or fit.kind == "unpenalized":
+        rows_per_column = 2 if effects.response.has_scale else 20
+        if rows_per_column * len(in_model) <= room or fit.kind == "unpenalized":
             coef, se, df = _unpenalized(design, space, in_model)[:, columns]
         else:
             design = design.in_memory("debias()")
@@ -97,7 +97,7 @@ def _adjusted(p_values: np.ndarray, family_size: int, method: str) -> np.ndarray
 
 
 def _fitted(design: Design, space: CovarianceSpace, columns: np.ndarray) -> Step:
-    return unpenalized_step(design, columns, space, reml=design.family == GAUSSIAN)
+    return unpenalized_step(design, columns, space, reml=response_class(design.family).has_scale)
 
 
 def _by_counting(design: Design, start: Step, j: int) -> tuple[float, float]:
@@ -112,7 +112,7 @@ def _unpenalized(design: Design, space: CovarianceSpace, columns: np.ndarray) ->
     """With few columns, the fit of them all: estimates, standard errors, degrees of freedom."""
     step, estimates = _fitted(design, space, columns), np.full((3, len(design.names)), np.nan)
     errors = np.sqrt(wald.covariance(design, Effects(design, space, step), step).diagonal())
-    if design.family == GAUSSIAN:
+    if response_class(design.family).has_scale:
         df = Satterthwaite(design, space, step, True).of_contrasts(np.eye(len(errors)))
     else:
         df, inflation = np.transpose([_by_counting(design, step, j) for j in step.columns])
@@ -123,7 +123,7 @@ def _unpenalized(design: Design, space: CovarianceSpace, columns: np.ndarray) ->
         c[design.spread[c] > 0] for c in (step.columns, np.setdiff1d(columns, step.columns))
     )
     if len(aliased):
-        shares = np.linalg.lstsq(design.x.T[kept].T, design.x.T[aliased].T, rcond=None)[0]
+        shares = np.linalg.lstsq(design.x[kept].T, design.x[aliased].T, rcond=None)[0]
         estimates[:, kept[np.abs(shares).max(axis=1) > 1e-6]] = np.nan
     return estimates
 
@@ -132,11 +132,10 @@ class _Debiaser:
     def __init__(self, design: Design, space: CovarianceSpace, start: Step) -> None:
         self._design, self._start, effects = design, start, Effects(design, space, start)
         self._residual, covariance = design.y - effects.fixed, effects.covariance
-        self._df = None if effects.mode else Satterthwaite(design, space, start, True)
-        if mode := effects.mode:
-            # The Gaussian problem with the same slopes and weights, in which σ² is one.
-            weights = np.maximum(mode.terms.weights, 1e-8)
-            self._residual = mode.eta + mode.terms.slope / weights - mode.shift - effects.fixed
+        self._df = Satterthwaite(design, space, start, True) if effects.response.has_scale else None
+        if isinstance(effects.given, Mode):
+            response, weights = effects.given.working(1e-8)
+            self._residual = response - effects.fixed
             space = space_of(replace(design, weights=weights, family=GAUSSIAN))
             covariance = space.covariance(space.theta_of(start))
         self._nodewise = Nodewise(design, covariance, start.columns)

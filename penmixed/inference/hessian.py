@@ -7,8 +7,8 @@ from scipy.linalg import block_diag
 
 from penmixed.design.scaling import Scaling
 from penmixed.design.step import Step
-from penmixed.response.families import likelihood_of
-from penmixed.response.laplace import Laplace
+from penmixed.response.likelihood import Likelihood
+from penmixed.response.laplace import Laplace, Mode
 from penmixed.solver.effects import Effects
 from penmixed.solver.quadrature import Quadrature
 
@@ -18,8 +18,8 @@ _MAX_COLUMNS = 300
 
 def hessian_root(scaling: Scaling, effects: Effects, step: Step, n_agq: int) -> np.ndarray | None:
     """R with RRᵀ the covariance; None under separation, or with very many columns."""
-    mode, likelihood, basis = effects.mode, likelihood_of(scaling.design), scaling.basis
-    assert mode is not None and likelihood is not None
+    mode, likelihood, basis = effects.given, effects.response, scaling.basis
+    assert isinstance(mode, Mode) and isinstance(likelihood, Likelihood)
     space, theta, k = mode.covariance.space, mode.covariance.theta, len(basis)
     values, vectors = np.linalg.eigh(mode.covariance.gram_of(basis))
     if k > _MAX_COLUMNS or not values[0] > 1e-6:

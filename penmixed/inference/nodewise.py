@@ -21,7 +21,7 @@ class Nodewise:
 
     def __init__(self, design: Design, covariance: Covariance, free: np.ndarray) -> None:
         self._design, self._covariance = design, covariance
-        self.scaling = scaling = Scaling(design.restricted_to(free), check_response=False)
+        self.scaling = scaling = Scaling(design.restricted_to(free))
         self._x = scaling.columns_for(design.is_penalized)
         solved = np.array([covariance.solve(column).solved for column in scaling.basis])
         root = np.linalg.cholesky(solved.reshape(scaling.basis.shape) @ scaling.basis.T)

@@ -35,7 +35,7 @@ def covariance(design: Design, effects: Effects, step: Step, n_agq: int = 1) -> 
         return np.empty((0, 0))
     scaling = Scaling(design.restricted_to(step.columns))
     order = scaling.free.argsort()[step.columns.argsort().argsort()]
-    root = hessian_root(scaling, effects, step, n_agq) if effects.mode else None
+    root = None if effects.response.has_scale else hessian_root(scaling, effects, step, n_agq)
     root = (covariance_root(scaling, effects.covariance)[0] if root is None else root)[order]
     return step.scale * root @ root.T
 
@@ -53,7 +53,7 @@ def between_within_df(design: Design, columns: np.ndarray) -> np.ndarray:
     A column that varies mostly between a factor's levels, or has a random slope on it, has only
     as many replicates as there are levels.
     """
-    x = design.x.T[columns].T
+    x = design.x[columns].T
     df = np.full(len(columns), float(design.n_rows - len(columns)))
     for factor in design.factors:
         sizes = np.bincount(factor.codes)

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from penmixed.response.families import response_class
 from penmixed.assembly.build import Reading, build_design
 from penmixed.assembly.penalty_factors import penalty_factors
 from penmixed.description.specification import Specification
-from penmixed.design.data import GAUSSIAN
+from penmixed.design.data import GAUSSIAN, INTERCEPT
 from penmixed.errors import InputError
 from penmixed.formula.expressions import caller_namespace
 from penmixed.runtime.parallel import is_small, single_blas_thread
@@ -33,7 +34,8 @@ class ModelOptions(NamedTuple):
 
 
 def specify(formula: str, data: Any, options: ModelOptions) -> Specification:
-    if options.family != GAUSSIAN and (
+    kind = response_class(options.family)
+    if not kind.has_scale and (
         options.correlation or options.relmat is not None or options.polygenic
     ):
         raise InputError(
@@ -49,9 +51,13 @@ def specify(formula: str, data: Any, options: ModelOptions) -> Specification:
             options.penalize,
             options.penalty_factor,
         )
+    reported = None
+    if not kind.has_intercept and INTERCEPT in design.names:  # factors keep their contrasts
+        factors[position := design.names.index(INTERCEPT)] = np.inf
+        reported = np.delete(np.arange(len(factors)), position)
     design = replace(design, penalty_factor=factors, standardize=bool(options.standardize))
     if options.polygenic:
         if not len(small := np.flatnonzero(design.is_penalized & (design.spread > 0))):
             raise InputError("polygenic=True needs penalised columns, and the model has none.")
         design = replace(design, polygenic=small)
-    return Specification.of(design, recipe)
+    return Specification.of(design, recipe, reported)

@@ -174,7 +174,7 @@ class _Sieve:
 def _trial(design: Design, model: _Model) -> _Trial:
     factors = []
     if effects := model.effects:
-        values = [np.ones(design.n_rows) if j < 0 else design.x[:, j] for j in effects]
+        values = [np.ones(design.n_rows) if j < 0 else design.x[j] for j in effects]
         names = [INTERCEPT if j < 0 else design.names[j] for j in effects]
         terms = [("diagonal", len(effects))]
         factors = [replace(design.factors[0], values=np.array(values).T, names=names, terms=terms)]

@@ -12,8 +12,10 @@ from functools import cache
 
 import numpy as np
 
-from penmixed.solver.point import PointSolver, Tether
-from penmixed.solver.problem import Point, Problem
+from penmixed.solver.point import Tether
+from penmixed.path.entrance import Entrance
+from penmixed.path.pool import FullPass
+from penmixed.solver.problem import Point
 
 # Relative to the information: enough to outweigh a saddle's negative curvature.
 _STIFFNESS = 20
@@ -23,17 +25,17 @@ _MAX_FAILURES = 4
 
 
 class Bridge:
-    def __init__(self, problem: Problem, spacing: float) -> None:
+    def __init__(self, check: FullPass, spacing: float) -> None:
         """`spacing` is the grid's step in log μ."""
-        self._problem, self._reach = problem, problem.space.reach
+        self._check, self._problem, self._reach = check, check.problem, check.problem.space.reach
         self._spacing, self._jump = min(spacing, 0.5), min(max(2.5 * spacing, 0.2), 1.0)
-        self._solver: PointSolver | None = None
+        self._solver: Entrance | None = None
 
     def _heights(self, point: Point) -> np.ndarray:
         return self._problem.space.heights(point.theta)
 
     def is_needed(self, start: Point, end: Point) -> bool:
-        if end.collapsed or len(end.columns) == len(start.columns) or not len(self._reach):
+        if end.degeneracy or len(end.columns) == len(start.columns) or not len(self._reach):
             return False
         change = self._heights(end) - self._heights(start)
         if len(end.columns) < len(start.columns):
@@ -61,8 +63,8 @@ class Bridge:
                 yield last
         yield end
 
-    def _from(self, point: Point) -> PointSolver:
-        self._solver = self._solver or PointSolver(self._problem)
+    def _from(self, point: Point) -> Entrance:
+        self._solver = self._solver or Entrance(self._check)
         self._solver.working.restrict(point.columns)
         self._solver.working.assign(point.columns, point.coef)
         return self._solver
@@ -123,10 +125,10 @@ class Bridge:
         So admit the strongest column alone, then raise μ until no other wants to follow.
         """
         last, width, seen = start, 1, {frozenset(start.columns.tolist())}
-        for _ in range(len(self._problem.response)):
+        for _ in range(len(self._problem.target)):
             solver = self._from(last)
-            solver.solve(last.mu, last.theta, closed=True)
-            scores = solver.rescore(solver.solved).copy()
+            solver.solve_closed(last.mu, last.theta)
+            scores = solver.scores.copy()
             scores[last.columns] = 0.0
             newcomers = np.argsort(-scores, kind="stable")[:width]
             mu = max(0.99 * min(scores[newcomers[-1]], last.mu), final_mu)
@@ -143,12 +145,10 @@ class Bridge:
             seen.add(frozenset(point.columns.tolist()))
             last, width = point, 1
 
-    def _held_back(self, solver: PointSolver, mu: float, near: Point) -> Point | None:
+    def _held_back(self, solver: Entrance, mu: float, near: Point) -> Point | None:
         for _ in range(10):
-            near = solver.solve(mu, near.theta, closed=True)
-            strongest = solver.rescore(solver.solved)[solver.working.outside].max(initial=0)
+            near, strongest = solver.solve_closed(mu, near.theta)
             if strongest <= mu or not near.converged:
-                solver.vouch_for(max(mu, strongest), solver.solved)
                 return near if near.converged else None
             mu = 1.01 * strongest
         return None

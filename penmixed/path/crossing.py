@@ -18,7 +18,7 @@ _LAM_TOLERANCE = 2e-6
 
 def point_at(tracer: PathTracer, path: Path, lam: float) -> Point:
     null, cut = tracer.null, tracer.cut
-    points = path.points + ([path.beyond] if path.beyond and not path.beyond.collapsed else [])
+    points = path.points + ([path.beyond] if path.beyond and not path.beyond.degeneracy else [])
     n_kept = next((k for k, p in enumerate(path.points) if cut.is_past(p)), len(path.points))
     point = _densest_crossing(tracer, points[: n_kept + 1], lam, cut.is_past)
     if point is not None:

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import count
 from operator import add, sub
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from penmixed.covariance.theta import Theta
 from penmixed.path.bridge import Bridge
 from penmixed.path.cut import Cut
 from penmixed.runtime.progress import Progress
-from penmixed.solver.point import PointSolver
+from penmixed.path.entrance import Entrance
+from penmixed.path.pool import FullPass, Pool
+from penmixed.errors import InputError
 from penmixed.solver.problem import Point, Problem
 
 GRID_SPAN = 1e-4  # the last μ of the grid, relative to the first
@@ -24,6 +26,7 @@ _SMALLEST_MU = 1e-13  # likewise, where rounding takes over
 _HOPELESS_SURPLUS = 100
 
 Ending = Literal["complete", "cut", "hopeless", "exact"]
+Outcome = TypeVar("Outcome")
 
 
 class Path(NamedTuple):
@@ -56,10 +59,10 @@ class _Trend:
 
 
 class PathTracer:
-    def __init__(self, problem: Problem, max_selected: int | None = None) -> None:
-        self.problem, self.cut = problem, Cut(problem, max_selected)
-        self._solver = PointSolver(problem)
-        null = self._solver.solve_null()
+    def __init__(self, check: FullPass, max_selected: int | None = None) -> None:
+        self.problem = problem = check.problem
+        self.cut, self.check, self._solver = Cut(problem, max_selected), check, Entrance(check)
+        null = self._solver.null()
         enters = self._solver.largest_slope() > 1e-10 * null.slope_noise
         self.null = null._replace(mu=float(self._solver.scores.max()) if enters else 0.0)
         self._weights = problem.operator.weights[np.isfinite(problem.operator.weights)]
@@ -73,7 +76,7 @@ class PathTracer:
             yield self.null.mu * ratio
 
     def bridge(self, n_steps: int) -> Bridge:
-        return Bridge(self.problem, -math.log(GRID_SPAN) / (n_steps - 1))
+        return Bridge(self.check, -math.log(GRID_SPAN) / (n_steps - 1))
 
     def walk(self, n_steps: int) -> Iterator[tuple[Point, bool]]:
         """The path after the null model, and whether each point is on the grid."""
@@ -123,7 +126,7 @@ class PathTracer:
         # Under a concave penalty, two local optima of β can each send θ to where it gives way to
         # the other. Coming back from a smaller μ reaches a third.
         for detour in (0.9, 0.75) if self.problem.operator.is_concave else ():
-            if not (point.converged or point.collapsed or len(point.columns) > limit):
+            if not (point.converged or point.degeneracy or len(point.columns) > limit):
                 point = self._solver.solve(mu, self._solver.solve(mu * detour, point.theta).theta)
         return point
 
@@ -153,7 +156,7 @@ class PathTracer:
         for point, on_grid in self.walk(n_steps):
             if not on_grid:
                 bridged.add(point.mu)
-            if point.collapsed or is_past(point):
+            if point.degeneracy or is_past(point):
                 return ended("cut", point)
             points.append(point)
             progress.advance()
@@ -177,11 +180,11 @@ class PathTracer:
         A rising criterion is not enough: with many moderate effects it rises, then plunges.
         """
         last = points[-1]
-        if likelihood := self.problem.likelihood:
-            # A discrete likelihood is bounded, so from some size on no model can win.
-            perfect = last._replace(llf=likelihood.constant + float(likelihood.saturated().sum()))
-            if criterion(perfect) > min(map(criterion, points)):
-                return True
+        # Where the likelihood is bounded, from some size on no model can win.
+        if (best_llf := self.problem.response.best_llf) < math.inf and criterion(
+            last._replace(llf=best_llf)
+        ) > min(map(criterion, points)):
+            return True
         if len(last.columns) < _HOPELESS_SURPLUS or len(points) < 3:
             return False
         values = [criterion(point) for point in points]
@@ -194,3 +197,19 @@ class PathTracer:
 
         by_chance = erfc(last.mu * self._weights / (math.sqrt(2) * last.slope_noise)).sum()
         return bool(surplus <= 1.1 * by_chance)
+
+
+def with_tracer(
+    problem: Problem, work: Callable[[PathTracer], Outcome], max_selected: int | None = None
+) -> Outcome:
+    """The outcome of `work`, which is repeated until its points are optimal among all columns."""
+    check = FullPass(problem) if problem.columns.is_quick else Pool(problem)
+    while True:
+        try:
+            outcome = work(PathTracer(check, max_selected))
+        except InputError:
+            if check.confirm():
+                raise
+        else:
+            if check.confirm():
+                return outcome

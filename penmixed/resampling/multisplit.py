@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from penmixed.covariance.factory import space_of
-from penmixed.design.data import GAUSSIAN, Design
+from penmixed.response.families import response_of
+from penmixed.design.data import Design
 from penmixed.inference import wald
 from penmixed.resampling.halves import warn_of_failures
 from penmixed.runtime.parallel import Workers
@@ -55,8 +55,9 @@ def _one_split(
         return selected, np.empty(0), chosen.converged
 
     second = design.take(np.flatnonzero(~first))
-    space = space_of(second)
-    step = unpenalized_step(second, chosen.columns, space, reml=design.family == GAUSSIAN)
+    response = response_of(second)
+    space = response.space()
+    step = unpenalized_step(second, chosen.columns, space, reml=response.has_scale)
     p_values = np.ones(len(design.names))
     if step.converged:
         errors = np.sqrt(wald.covariance(second, Effects(second, space, step), step).diagonal())

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from penmixed.design.data import Design
-from penmixed.path.tracer import PathTracer
+from penmixed.path.tracer import PathTracer, with_tracer
 from penmixed.resampling.halves import warn_of_failures
 from penmixed.runtime.parallel import Workers
 from penmixed.selection.fitting import fit_design
@@ -44,16 +44,16 @@ def _first_to_enter(
         fit = fit_design(design, settings)
         step = next(s for s in fit.steps[fit.chosen :: -1] if s.n_selected <= limit)
         return step.columns[design.is_penalized[step.columns]], step.converged
-    return Prepared(design, settings.penalty).screened(partial(_along_the_path, settings, limit))
+    problem = Prepared(design, settings.penalty).problem
+    return with_tracer(problem, partial(_along_the_path, settings, limit))
 
 
-def _along_the_path(settings: Settings, limit: int, prepared: Prepared) -> tuple[np.ndarray, bool]:
-    tracer, entered = PathTracer(prepared.problem), np.empty(0, dtype=np.int64)
-    converged = tracer.null.converged
+def _along_the_path(settings: Settings, limit: int, tracer: PathTracer) -> tuple[np.ndarray, bool]:
+    entered, converged = np.empty(0, dtype=np.int64), tracer.null.converged
     for point, _ in islice(tracer.walk(settings.n_steps), 2 * settings.n_steps):
         by_size = point.columns[np.argsort(-np.abs(point.coef), kind="stable")]
         entered = np.concatenate([entered, by_size[~np.isin(by_size, entered)]])
         converged &= point.converged
-        if len(entered) >= limit or point.collapsed or tracer.cut.is_past(point):
+        if len(entered) >= limit or point.degeneracy or tracer.cut.is_past(point):
             break
     return entered[:limit], converged

@@ -1,1 +1,1 @@
-"""The distribution of a response that is not Gaussian, given its linear predictor."""
+"""The distribution of a response, given its linear predictor."""

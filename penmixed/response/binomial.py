@@ -1,15 +1,58 @@
 """Successes out of trials. y is the proportion, and the weights count the trials."""
 
+import math
 from abc import abstractmethod
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from penmixed.design.data import Design
-from penmixed.response.likelihood import LEAST_WEIGHT, Likelihood, Terms
+from penmixed.covariance.theta import Theta
+from penmixed.design.step import Step
+from penmixed.errors import InputError, listing
+from penmixed.response.laplace import Terms
+from penmixed.response.likelihood import LEAST_WEIGHT, Likelihood
+from penmixed.response.reading import Observed, Raw
+
+_SEPARATED = 0.01  # the share of the null deviance left
+# A variance that is both this large and so many times the null model's comes from separation.
+_SEPARATED_VARIANCE, _SEPARATED_GROWTH = 100.0, 10.0
+_ROUNDING = 0.0051  # proportions are often given to two or three digits
 
 
 class Binomial(Likelihood):
+    takes_labels = True
+    latent_variance: float
+
+    @classmethod
+    def read(cls, raw: Raw) -> Observed:
+        values, weights, levels = raw.values, raw.weights, raw.levels
+        if levels is not None:
+            if len(np.unique(values)) < 2 or len(levels) > 2:
+                problem = f"is constant: {levels[values[0]]!r}"
+                problem = f"has the levels {listing(levels)}" if len(levels) > 2 else problem
+                raise InputError(
+                    f"The response {raw.label!r} {problem}. A binary response has two levels."
+                )
+            return Observed(values.astype(float), weights, event=str(levels[1]))
+        if values.shape[1] == 2:
+            wins, losses = raw.counts("successes and failures are whole and not negative.").T
+            total = wins + losses
+            return Observed(wins / total, weights * total, total, allows_row_effects=True)
+        y = values[:, 0]
+        need = "a binomial response lies between 0 and 1. Write factor(y) for two labels, or "
+        raw.refuse(y, (y < 0) | (y > 1), need + "cbind(successes, failures) for counts.")
+        whole = np.abs(weights - np.round(weights)).max() < 1e-8
+        if not (y % 1).any():
+            trials = np.round(weights) if whole and weights.max() > 1 else None
+            event = "True" if raw.is_condition else "1"
+            return Observed(y, weights, trials, event, trials is not None)
+        wins = np.round(y * weights)
+        odd = (np.abs(y - wins / weights) > _ROUNDING) | (not whole and y % 1 > 0)
+        raw.refuse(y, odd, "proportions need their numbers of trials as `weights`.")
+        return Observed(wins / weights, weights, np.round(weights), allows_row_effects=True)
+
     def _constant(self, design: Design) -> float:
         self.trials = trials = np.ones(len(self.y)) if design.trials is None else design.trials
         self._wins, self._losses = self.weights * self.y, self.weights * (1 - self.y)
@@ -45,6 +88,37 @@ class Binomial(Likelihood):
         rate = (self._wins.sum() + 0.5) / (self.weights.sum() + 1)
         return float(rate * (1 - rate) * self.weights.mean())
 
+    def noise(self, eta: np.ndarray, random: float, step: Step) -> float:
+        return self.latent_variance
+
+    @cached_property
+    def _separated_value(self) -> float:
+        rate = np.average(self.y, weights=self.weights).clip(1e-9, 1 - 1e-9)
+        entropy = -rate * math.log(rate) - (1 - rate) * math.log(1 - rate)
+        return -_SEPARATED * entropy * self.weights.sum() if self.sides.all() else math.inf
+
+    def is_separated(self, terms: Terms) -> bool:
+        return bool(terms.value.sum() > self._separated_value)
+
+    def variance_limit(self, null: Theta) -> float:
+        """Searched columns soon separate binary rows within each group. The variance then runs
+        away, to maxima of Laplace's approximation that are slow to find and would win the search.
+        """
+        grown = _SEPARATED_GROWTH * null.variances.max(initial=0.0)
+        return max(grown, _SEPARATED_VARIANCE) if self.sides.all() else math.inf
+
+    def overdispersion_remedy(self) -> str | None:
+        return None if self.design.trials is None else "a random effect for each row"
+
+    def fit_notes(self, step: Step, n_agq: int) -> list[str]:
+        small = [f.name for f in self.design.factors if len(self.y) < 5 * f.n_levels]
+        if self.design.trials is not None or not small or n_agq > 1:
+            return []
+        return [
+            f"With under five binary rows per group of {small[0]!r}, Laplace's approximation "
+            "is biased, mostly in the variance. Check it with refit(n_agq=15)."
+        ]
+
     def _mixed(self, success: Terms, failure: Terms) -> Terms:
         terms = Terms(
             *(self._wins * a + self._losses * b for a, b in zip(success, failure, strict=True))
@@ -53,7 +127,7 @@ class Binomial(Likelihood):
 
 
 class Logit(Binomial):
-    ratio = "Odds ratio"
+    ratio, latent_variance = "Odds ratio", math.pi**2 / 3
 
     def _link(self, mean: np.ndarray) -> np.ndarray:
         return special.logit(mean)
@@ -72,6 +146,8 @@ class Logit(Binomial):
 
 
 class Probit(Binomial):
+    latent_variance = 1.0
+
     def _link(self, mean: np.ndarray) -> np.ndarray:
         return special.ndtri(mean)
 
@@ -89,7 +165,7 @@ class Probit(Binomial):
 
 
 class Cloglog(Binomial):
-    ratio = "Hazard ratio"
+    ratio, latent_variance = "Hazard ratio", math.pi**2 / 6
 
     def _link(self, mean: np.ndarray) -> np.ndarray:
         return np.log(-np.log1p(-mean))

@@ -4,7 +4,11 @@ import numpy as np
 from scipy import special
 
 from penmixed.design.data import Design
-from penmixed.response.likelihood import LEAST_WEIGHT, Likelihood, Terms
+from penmixed.covariance.theta import Extra
+from penmixed.design.step import Step
+from penmixed.response.laplace import Mode, OwnSlopes, Terms
+from penmixed.response.likelihood import LEAST_WEIGHT, Likelihood
+from penmixed.response.reading import Observed, Raw
 
 # From this 1/α on, Stirling's series is more exact than a difference of two log Γ.
 _STIRLING_FROM = 30
@@ -12,6 +16,11 @@ _STIRLING_FROM = 30
 
 class Poisson(Likelihood):
     ratio = "Rate ratio"
+
+    @classmethod
+    def read(cls, raw: Raw) -> Observed:
+        need = "counts are whole and not negative. For a rate, model the count with an offset."
+        return Observed(raw.counts(need)[:, 0], raw.weights, allows_row_effects=True)
 
     def _constant(self, design: Design) -> float:
         """It holds the saturated value, so that `terms` stays small for huge counts."""
@@ -60,11 +69,21 @@ class Poisson(Likelihood):
     def typical_weight(self) -> float:
         return float(np.expm1(np.log1p(self.weights * self.y).mean())) + 1e-3
 
+    def noise(self, eta: np.ndarray, random: float, step: Step) -> float:
+        mean = np.exp(np.minimum(eta + random / 2, 300)).mean()
+        return float(np.log1p(1 / max(mean, 1e-300) + step.extras.sum()))
+
+    def dispersion(self, step: Step) -> float:
+        return float(step.extras.sum())
+
+    def overdispersion_remedy(self) -> str | None:
+        return None if self.extras else 'family="negbinomial"'
+
 
 class NegativeBinomial(Poisson):
     """Written in α, and without cancellation as α goes to zero, which is the Poisson limit."""
 
-    has_dispersion = True
+    extras = (Extra("dispersion", 0.3, high=1e4),)
 
     def _constant(self, design: Design) -> float:
         self._distinct, self._which = np.unique(self.y, return_inverse=True)
@@ -101,14 +120,24 @@ class NegativeBinomial(Poisson):
         slope = self.weights * (y - mean) / spread
         return Terms(self.weights * value, slope, weights, weights * (2 / spread - 1))
 
-    def dispersion_slopes(
-        self, eta: np.ndarray, extras: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def own_slopes(self, eta: np.ndarray, extras: np.ndarray) -> OwnSlopes:
         alpha, y, mean = float(extras[0]), self.y, self.mean(eta)
         damped = mean / (1 + alpha * mean)
         of_value = self._log_rising(alpha)[1] + (mean - y) * damped - mean**2 * _curve(alpha * mean)
         of_slope = (mean - y) * damped / (1 + alpha * mean)
-        return self.weights * of_value, self.weights * of_slope, y / (1 + alpha * y) - 2 * damped
+        of_weights, weights = y / (1 + alpha * y) - 2 * damped, self.weights[None]
+        return OwnSlopes(weights * of_value, weights * of_slope, of_weights[None])
+
+    def own_information(self, own: OwnSlopes, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
+        """α adds to every row's working variance, so it counts as one more variance."""
+        return mode.solution.solved[:, None], np.zeros((1, 1))
+
+    def facts(self, step: Step) -> dict[str, str]:
+        meaning = f"{step.extras[0]:.4g}, in variance = mean + dispersion * mean^2"
+        return super().facts(step) | {"Dispersion": meaning}
+
+    def fit_notes(self, step: Step, n_agq: int) -> list[str]:
+        return [] if step.extras[0] else ["The dispersion is zero: this fit is the Poisson limit."]
 
     @property
     def typical_weight(self) -> float:

@@ -3,11 +3,12 @@
 from importlib import import_module
 from typing import Any
 
+from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import GAUSSIAN, Design
 from penmixed.errors import InputError, listing
-from penmixed.response.likelihood import Likelihood
+from penmixed.response.base import Response
 
-# A family's first link is its default.
+# Those of `glmm`. A family's first link is its default.
 FAMILIES = {
     "binomial/logit": "binomial.Logit",
     "binomial/probit": "binomial.Probit",
@@ -18,12 +19,17 @@ FAMILIES = {
 _SPELLINGS = {"negativebinomial": "negbinomial", "nbinom2": "negbinomial", "bernoulli": "binomial"}
 
 
-def likelihood_of(design: Design) -> Likelihood | None:
-    """None for a Gaussian response."""
-    if design.family == GAUSSIAN:
-        return None
-    module, name = FAMILIES[design.family].split(".")
-    return getattr(import_module(f"penmixed.response.{module}"), name)(design)
+def response_class(family: str) -> type[Response]:
+    module, name = ({GAUSSIAN: "gaussian.Gaussian"} | FAMILIES)[family].split(".")
+    return getattr(import_module(f"penmixed.response.{module}"), name)
+
+
+def response_of(design: Design) -> Response:
+    return response_class(design.family)(design)
+
+
+def space_of(design: Design) -> CovarianceSpace:
+    return response_of(design).space()
 
 
 def family_name(family: Any, link: str | None) -> str:

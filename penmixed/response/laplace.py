@@ -5,16 +5,46 @@
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from penmixed.covariance.marginal import Covariance, Solution
 from penmixed.covariance.terms import RandomTerms
 from penmixed.covariance.theta import Theta
-from penmixed.response.likelihood import Likelihood, Terms
 
 _MAX_NEWTON_STEPS = 100
+
+
+class Terms(NamedTuple):
+    """By row, the log-likelihood ℓ(η) without its constant, and derivatives in η."""
+
+    value: np.ndarray
+    slope: np.ndarray  # ℓ'
+    weights: np.ndarray  # w = −ℓ''
+    bend: np.ndarray  # w'
+
+
+class OwnSlopes(NamedTuple):
+    """The derivatives of ℓ, ℓ' and log w in a family's own parameters: parameters × rows."""
+
+    value: np.ndarray
+    slope: np.ndarray
+    log_weights: np.ndarray
+
+
+class Rows(Protocol):
+    """What the approximation needs of a family; see `Likelihood`."""
+
+    constant: float
+
+    def start(self) -> np.ndarray: ...
+
+    def terms(self, eta: np.ndarray, extras: np.ndarray) -> Terms: ...
+
+    def own_slopes(self, eta: np.ndarray, extras: np.ndarray) -> OwnSlopes: ...
+
+    def own_information(self, own: OwnSlopes, mode: "Mode") -> tuple[np.ndarray, np.ndarray]: ...
 
 
 class Mode(NamedTuple):
@@ -35,14 +65,17 @@ class Mode(NamedTuple):
         """The slope of llf in `fixed`."""
         return self.solution.solved - self.shifted.solved
 
-    @property
-    def working_response(self) -> np.ndarray:
-        """`score` is H⁻¹ times this less `fixed`."""
-        return self.eta + self.terms.slope / self.terms.weights - self.shift
+    def working(self, floor: float) -> tuple[np.ndarray, np.ndarray]:
+        """The Gaussian problem with the same `score`: its response, and weights of at least `floor`.
+
+        Weights that vanish under separation would leave a Gram matrix without a root.
+        """
+        weights = np.maximum(self.terms.weights, floor)
+        return self.eta + self.terms.slope / weights - self.shift, weights
 
 
 class Laplace:
-    def __init__(self, likelihood: Likelihood, space: RandomTerms) -> None:
+    def __init__(self, likelihood: Rows, space: RandomTerms) -> None:
         self.likelihood, self.space = likelihood, space
 
     def mode(
@@ -97,12 +130,13 @@ class Laplace:
         covariance, slope = mode.covariance, mode.solution.solved
         traces, v = covariance.traces(), covariance.directions(mode.solution)
         gradient = traces / 2 + (mode.shifted.solved - slope / 2).dot(v)
-        if self.likelihood.has_dispersion:
-            extras = covariance.theta.values[-1:]
-            of_value, of_slope, of_weights = self.likelihood.dispersion_slopes(mode.eta, extras)
-            direct = (covariance.leverages() * mode.terms.weights).dot(
-                of_weights
-            ) / 2 - of_value.sum()
-            gradient[-1] = direct + covariance.by_row(mode.shifted.spherical).dot(of_slope)
-            v[:, -1] = slope  # α adds to every row's working variance
-        return gradient, covariance.gram_of(np.ascontiguousarray(v.T)) / 2, traces
+        k, rest = self.space.n_variances, np.zeros((0, 0))
+        if k < len(gradient):
+            own = self.likelihood.own_slopes(mode.eta, covariance.theta.values[k:])
+            gradient[k:] = own.log_weights @ (covariance.leverages() * mode.terms.weights) / 2
+            gradient[k:] += own.slope @ covariance.by_row(mode.shifted.spherical)
+            gradient[k:] -= own.value.sum(axis=1)
+            v[:, k:], rest = self.likelihood.own_information(own, mode)
+        information = covariance.gram_of(np.ascontiguousarray(v.T)) / 2
+        information[k:, k:] += rest
+        return gradient, information, traces

@@ -1,33 +1,37 @@
-"""What the solver and the results need to know about a family."""
+"""A response whose rows are independent given the random effects, which Laplace integrates out."""
 
-from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
+from penmixed.covariance.marginal import Covariance
+from penmixed.covariance.space import CovarianceSpace
+from penmixed.covariance.theta import Extra, Theta
 from penmixed.design.data import Design
+from penmixed.design.step import Step
+from penmixed.response.base import Response, Wording
+from penmixed.response.laplace import Laplace, Mode, OwnSlopes, Terms
 
 # Keeps 1/w finite in rows that are fitted perfectly.
 LEAST_WEIGHT = 1e-16
 
 
-class Terms(NamedTuple):
-    """By row, the log-likelihood ℓ(η) without its constant, and derivatives in η."""
-
-    value: np.ndarray
-    slope: np.ndarray  # ℓ'
-    weights: np.ndarray  # w = −ℓ''
-    bend: np.ndarray  # w'
-
-
-class Likelihood(ABC):
-    """Bound to a design's response. `extras` holds the family's own parameters, if it has any."""
-
-    has_dispersion: ClassVar[bool] = False
+class Likelihood(Response):
+    has_scale, degeneracy = False, "separated"
+    wording = Wording(
+        "λ",
+        "deviance",
+        "separate",
+        "A variance grows without bound. Is the response constant within groups, or do the "
+        "columns separate it there?",
+    )
+    extras: Sequence[Extra] = ()
     ratio: str | None = None  # what exp(β) is called
 
     def __init__(self, design: Design) -> None:
-        self.y, self.weights, self.offset = design.y, design.weights, design.offset
+        super().__init__(design)
         self.constant = self._constant(design)
 
     @abstractmethod
@@ -39,9 +43,6 @@ class Likelihood(ABC):
     @abstractmethod
     def start(self) -> np.ndarray:
         """A linear predictor close to the data."""
-
-    @abstractmethod
-    def mean(self, eta: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
     def variance(self, mean: np.ndarray, extras: np.ndarray) -> np.ndarray: ...
@@ -64,16 +65,64 @@ class Likelihood(ABC):
     def sides(self) -> np.ndarray:
         """+1 or −1 for a row that is fitted best as η goes to that infinity, and else 0."""
 
-    def dispersion_slopes(
-        self, eta: np.ndarray, extras: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The derivatives of ℓ, ℓ' and log w in the dispersion."""
-        raise NotImplementedError
-
-    def deviances(self, eta: np.ndarray, extras: np.ndarray) -> np.ndarray:
-        return 2 * (self.saturated() - self.terms(eta, extras).value)
-
     @property
     @abstractmethod
     def typical_weight(self) -> float:
         """The mean of w in a model with only an intercept, roughly."""
+
+    def own_slopes(self, eta: np.ndarray, extras: np.ndarray) -> OwnSlopes:
+        """Needed by a family with `extras`."""
+        raise NotImplementedError
+
+    def own_information(self, own: OwnSlopes, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
+        """V and R for the information ½VᵀH⁻¹V + R. It guides the steps, and need not be exact.
+
+        V is the part of each score that a shift of η would mimic, and R comes from the remainder.
+        """
+        shifts = own.slope / mode.terms.weights
+        remainder = own.value + shifts * mode.terms.slope
+        return np.sqrt(2) * shifts.T, remainder @ remainder.T
+
+    def is_separated(self, terms: Terms) -> bool:
+        """Whether a path has as good as separated the rows."""
+        return False
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.extras)
+
+    @property
+    def penalty_scale(self) -> tuple[float, float]:
+        return len(self.y) * self.typical_weight, 1.0
+
+    @cached_property
+    def best_llf(self) -> float:  # type: ignore[override]
+        return self.constant + float(self.saturated().sum())
+
+    def space(self) -> CovarianceSpace:
+        ones = np.ones(len(self.y))
+        return CovarianceSpace(self.design.factors, ones, self.extras, self.typical_weight)
+
+    def given(self, space: CovarianceSpace, fixed: np.ndarray, theta: Theta) -> Mode:
+        return Laplace(self, space).mode(fixed, theta)
+
+    def losses(self, eta: np.ndarray, extras: np.ndarray) -> np.ndarray:
+        return 2 * (self.saturated() - self.terms(eta, extras).value)
+
+    def simulate(
+        self, etas: np.ndarray, step: Step, covariance: Covariance, rng: np.random.Generator
+    ) -> np.ndarray:
+        return np.array([self.draw(self.mean(eta), step.extras, rng) for eta in etas])
+
+    def facts(self, step: Step) -> dict[str, str]:
+        return {"Family": "{}, {} link".format(*self.design.family.split("/"))}
+
+    def dispersion(self, step: Step) -> float | None:
+        return None
+
+    def overdispersion_remedy(self) -> str | None:
+        """None if the family has a dispersion of its own, or its rows cannot show any."""
+        return None
+
+    def fit_notes(self, step: Step, n_agq: int) -> list[str]:
+        return []

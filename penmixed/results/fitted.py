@@ -180,12 +180,12 @@ class Results:
     @property
     def r2(self) -> pd.Series:
         """The share of the variance in the fixed effects, `marginal`, and in all, `conditional`."""
-        return pd.Series(explained(self._design, self._step)[:2], ["marginal", "conditional"])
+        return pd.Series(explained(self._spec.response, self._step)[:2], ["marginal", "conditional"])
 
     @property
     def icc(self) -> float:
         """The random effects' share of the variance that the fixed effects leave."""
-        return explained(self._design, self._step).icc
+        return explained(self._spec.response, self._step).icc
 
     @property
     def lam(self) -> float:
@@ -223,7 +223,7 @@ class Results:
         return pd.Series(values.copy(), index=self._recipe.index.copy(), name=self._recipe.response)
 
     def _mean(self, eta: np.ndarray) -> np.ndarray:
-        return eta
+        return self._spec.response.mean(eta)
 
     def _record(self) -> FitRecord:
         tests = None
@@ -412,7 +412,7 @@ class Results:
         return debiased.table(design, self._spec.space, fit, columns, options)
 
     def _path_record(self) -> PathRecord:
-        return records.path_record(self.path, self._fit, self._position, self._design)
+        return records.path_record(self.path, self._fit, self._position, self._spec.response.wording)
 
     def plot_path(self, *, ax: "Axes | None" = None) -> "Figure":
         """The criterion against μ = λσ², with the choice marked and the model sizes on top."""

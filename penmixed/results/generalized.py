@@ -1,7 +1,6 @@
 """The results of a model with a binary, binomial or count response."""
 
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,6 @@ from penmixed.errors import InputError, require_choice
 from penmixed.report import plots
 from penmixed.report.fit_summary import summarize_fit
 from penmixed.report.summary import Summary
-from penmixed.response.families import likelihood_of
 from penmixed.response.likelihood import Likelihood
 from penmixed.results.fitted import Results
 
@@ -34,14 +32,9 @@ class PenalizedGLMMResults(Results):
     ('binomial', True)
     """
 
-    @cached_property
+    @property
     def _likelihood(self) -> Likelihood:
-        likelihood = likelihood_of(self._design)
-        assert likelihood is not None
-        return likelihood
-
-    def _mean(self, eta: np.ndarray) -> np.ndarray:
-        return self._likelihood.mean(eta)
+        return cast(Likelihood, self._spec.response)
 
     @property
     def family(self) -> str:
@@ -56,7 +49,7 @@ class PenalizedGLMMResults(Results):
     @property
     def dispersion(self) -> float | None:
         """α in the variance m + αm² of a count, and so zero for Poisson; None for binomial."""
-        return None if self.family == "binomial" else float(self._step.extras.sum())
+        return self._likelihood.dispersion(self._step)
 
     @property
     def resid_pearson(self) -> pd.Series:
@@ -75,34 +68,17 @@ class PenalizedGLMMResults(Results):
         )
 
     def _family_notes(self) -> list[str]:
-        design, covariance, notes = self._design, self._effects.covariance, []
-        df = covariance.residual_df(covariance.traces()) - len(self._step.columns)
-        excess = float((self.resid_pearson**2).sum()) / max(df, 1)
-        is_binary = self.family == "binomial" and design.trials is None
-        if (
-            self.family != "negbinomial"
-            and not is_binary
-            and excess > max(_OVERDISPERSED, 1 + 5 / max(df, 1) ** 0.5)
-        ):
-            remedy = (
-                'family="negbinomial"'
-                if self.family == "poisson"
-                else "a random effect for each row"
-            )
-            notes.append(
-                f"Overdispersion: the residuals vary {excess:.1f} times as much as this family "
-                f"allows, so too many columns are selected and p-values are too small. "
-                f"Use {remedy}."
-            )
-        if self.family == "negbinomial" and self.dispersion == 0:
-            notes.append("The dispersion is zero: this fit is the Poisson limit.")
-        small = [f.name for f in design.factors if design.n_rows < 5 * f.n_levels]
-        if is_binary and small and self._fit.n_agq == 1:
-            notes.append(
-                f"With under five binary rows per group of {small[0]!r}, Laplace's approximation "
-                "is biased, mostly in the variance. Check it with refit(n_agq=15)."
-            )
-        return notes
+        covariance, notes = self._effects.covariance, []
+        if remedy := self._likelihood.overdispersion_remedy():
+            df = max(covariance.residual_df(covariance.traces()) - len(self._step.columns), 1)
+            excess = float((self.resid_pearson**2).sum()) / df
+            if excess > max(_OVERDISPERSED, 1 + 5 / df**0.5):
+                notes.append(
+                    f"Overdispersion: the residuals vary {excess:.1f} times as much as this family "
+                    f"allows, so too many columns are selected and p-values are too small. "
+                    f"Use {remedy}."
+                )
+        return notes + self._likelihood.fit_notes(self._step, self._fit.n_agq)
 
     def predict(
         self,

@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from penmixed.covariance.marginal import SerialCovariance
 from penmixed.covariance.spectrum import positive_part
 from penmixed.design.data import Design
 from penmixed.design.step import Step
-from penmixed.response.families import likelihood_of
 from penmixed.solver.effects import Effects
 
 
@@ -14,16 +12,10 @@ def simulated(
     design: Design, step: Step, effects: Effects, count: int, redraw: bool, rng: np.random.Generator
 ) -> np.ndarray:
     """One row for each simulation."""
-    sigma, likelihood = np.sqrt(step.scale), likelihood_of(design)
-    eta = np.tile(effects.fixed if redraw else effects.fitted, (count, 1))
+    etas = np.tile(effects.fixed if redraw else effects.fitted, (count, 1))
     if redraw:
-        eta += sigma * _random_part(design, step, count, rng)
-    if likelihood:
-        return np.array([likelihood.draw(likelihood.mean(row), step.extras, rng) for row in eta])
-    noise = rng.standard_normal(eta.shape)
-    if isinstance(effects.covariance, SerialCovariance):
-        return eta + sigma * np.array([effects.covariance.whitening.undone(row) for row in noise])
-    return eta + sigma * noise / np.sqrt(design.weights)
+        etas += np.sqrt(step.scale) * _random_part(design, step, count, rng)
+    return effects.response.simulate(etas, step, effects.covariance, rng)
 
 
 def _random_part(design: Design, step: Step, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -43,5 +35,5 @@ def _random_part(design: Design, step: Step, count: int, rng: np.random.Generato
         for row in total:
             coef = np.zeros(len(design.names))
             coef[small] = rng.normal(0, np.sqrt(step.extras[0] / len(small)), len(small))
-            row += design.x.dot(coef)
+            row += design.x.combined(coef)
     return total

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from penmixed.description.specification import Specification
-from penmixed.design.data import GAUSSIAN
 from penmixed.errors import InputError, listing
 from penmixed.inference import wald
 from penmixed.inference.satterthwaite import Satterthwaite, combined
@@ -33,7 +32,7 @@ class WaldTests:
         return Satterthwaite(self._spec.design, self._spec.space, self._step, self._fit.reml)
 
     def _df(self, contrasts: np.ndarray) -> np.ndarray:
-        if self._spec.design.family != GAUSSIAN or not len(contrasts):
+        if not self._spec.response.has_scale or not len(contrasts):
             return np.full(len(contrasts), np.inf)
         return self._satterthwaite.of_contrasts(contrasts)
 
@@ -85,7 +84,7 @@ class WaldTests:
             np.sqrt(((matrix @ self.covariance) * matrix).sum(axis=1)),
             matrix @ self._step.coef,
         )
-        if self._spec.design.family != GAUSSIAN:
+        if not self._spec.response.has_scale:
             return ContrastResults(
                 effect=effect, statistic=excess / errors, sd=errors, distribution="norm"
             )
@@ -106,7 +105,7 @@ class WaldTests:
             @ np.linalg.pinv(covariance / np.outer(sizes, sizes), 1e-10)
             @ (excess / sizes)
         )
-        if self._spec.design.family != GAUSSIAN:
+        if not self._spec.response.has_scale:
             return ContrastResults(
                 chi2=statistic,
                 df_denom=rank,

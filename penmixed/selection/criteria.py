@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from penmixed.covariance.factory import n_extras
+from penmixed.response.families import response_of
 from penmixed.covariance.structures import make_structure
-from penmixed.design.data import GAUSSIAN, Design
+from penmixed.design.data import Design
 from penmixed.design.step import Step
 
 CRITERIA = ("bic", "aic", "ebic", "mbic", "cv")
@@ -20,7 +20,7 @@ class Criteria:
         self.n_candidates = int(np.count_nonzero(design.is_penalized))
         terms = [term for factor in design.factors for term in factor.terms]
         self._n_variances = sum(make_structure(*term).n_parameters for term in terms)
-        self._n_variances += (design.family == GAUSSIAN) + n_extras(design)
+        self._n_variances += response_of(design).n_parameters
 
     def of_step(self, name: str, step: Step) -> float:
         return self.value(name, step.llf, len(step.columns), step.n_selected)

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from penmixed.covariance.factory import space_of
+from penmixed.response.families import space_of
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design, contribution
 from penmixed.design.step import Step
 from penmixed.errors import InputError, require_choice, require_count
-from penmixed.response.families import likelihood_of
+from penmixed.response.families import response_of
 from penmixed.runtime.parallel import Workers
 from penmixed.selection.criteria import first_minimum
 from penmixed.selection.units import resampling_units, shuffled
@@ -140,11 +140,6 @@ def _fold_errors(
     design: Design, steps_of: FoldFitter, held_out: np.ndarray
 ) -> tuple[np.ndarray, bool]:
     fold = Fold(design, held_out)
-    steps, rows, likelihood = steps_of(fold.train, fold.space), fold.test, likelihood_of(fold.test)
-    errors = np.empty(len(steps))
-    for k, step in enumerate(steps):
-        if likelihood:
-            errors[k] = likelihood.deviances(fold.predicted(step), step.extras).sum()
-        else:
-            errors[k] = (rows.y - fold.predicted(step)) ** 2 @ rows.weights
+    steps, rows = steps_of(fold.train, fold.space), response_of(fold.test)
+    errors = np.array([rows.losses(fold.predicted(step), step.extras).sum() for step in steps])
     return errors / rows.weights.sum(), all(step.converged for step in steps)

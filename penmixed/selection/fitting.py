@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from penmixed.covariance.factory import space_of
+from penmixed.response.families import space_of
 from penmixed.covariance.space import CovarianceSpace
-from penmixed.design.data import GAUSSIAN, Design
+from penmixed.design.data import Design
 from penmixed.errors import InputError
 from penmixed.path.crossing import point_at
-from penmixed.path.tracer import PathTracer
-from penmixed.response.families import likelihood_of
+from penmixed.path.tracer import PathTracer, with_tracer
+from penmixed.response.families import response_class
 from penmixed.runtime.parallel import is_small, single_blas_thread
 from penmixed.runtime.progress import Progress, wanting
 from penmixed.selection.criteria import Criteria, first_minimum
@@ -22,7 +22,6 @@ from penmixed.selection.fold_paths import fold_steps, stages_of
 from penmixed.selection.lookahead import look_ahead
 from penmixed.selection.settings import Settings
 from penmixed.selection.subset_fitting import fit_subsets
-from penmixed.solver.effects import Effects
 from penmixed.solver.prepared import Prepared
 from penmixed.solver.problem import Point
 from penmixed.solver.quadrature import Quadrature
@@ -37,22 +36,14 @@ def fit_design(design: Design, settings: Settings, space: CovarianceSpace | None
     space = space or space_of(design)
     n_crossed = space.n_effects - space.layout.n_sparse
     small = is_small(design.x) and n_crossed < _THREADED_CROSSED_EFFECTS
-    if design.family == GAUSSIAN and settings.n_agq > 1:
+    is_exact = response_class(design.family).has_scale
+    if is_exact and settings.n_agq > 1:
         raise InputError("A Gaussian likelihood is exact, and needs no n_agq. Leave it out.")
-    if design.family != GAUSSIAN and settings.reml:
+    if not is_exact and settings.reml:
         raise InputError("REML is for Gaussian responses only. Leave `reml` out.")
     with single_blas_thread(small), wanting(settings.workers.progress):
         fit = replace(_fit(design, settings, space), options=settings.to_repeat())
-        likelihood, step = likelihood_of(design), fit.steps[fit.chosen]
-        if likelihood is None:
-            return fit
-        # Under a penalty, only the unpenalised columns can run away.
-        unshrunk = step._replace(
-            columns=step.columns[: None if step.lam == 0 else len(step.columns) - step.n_selected]
-        )
-        mode = Effects(design, space, step).mode
-        assert mode is not None
-        return replace(fit, separating=separating_columns(design, unshrunk, likelihood, mode))
+        return replace(fit, separating=separating_columns(design, space, fit.steps[fit.chosen]))
 
 
 def _fit(design: Design, settings: Settings, space: CovarianceSpace) -> Fit:
@@ -103,10 +94,11 @@ def _fit_unpenalized(design: Design, space: CovarianceSpace, reml: bool, n_agq: 
 
 
 def _fit_stage(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fit:
-    return prepared.screened(partial(_traced, settings=settings, criteria=criteria))
+    work = partial(_traced, prepared, settings, criteria)
+    return with_tracer(prepared.problem, work, settings.max_selected)
 
 
-def _traced(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fit:
+def _traced(prepared: Prepared, settings: Settings, criteria: Criteria, tracer: PathTracer) -> Fit:
     """With cross-validation, the choice is left to `_with_cv`."""
     name = "cv" if isinstance(settings.criterion, CV) else settings.criterion
     lams, n_free = settings.lams, len(prepared.scaling.free)
@@ -114,11 +106,10 @@ def _traced(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fit:
     def score(point: Point) -> float:
         return criteria.value(name, point.llf, n_free + len(point.columns), len(point.columns))
 
-    tracer = PathTracer(prepared.problem, settings.max_selected)
     # With no more rows than random effects, σ² may head for zero, and μ = λσ² with it.
     space = prepared.space
     may_slide = lams is None and not space.ridges.exist and space.rank_bound() >= len(space.z)
-    may_slide = may_slide and space.is_plain and not prepared.problem.likelihood
+    may_slide = may_slide and space.is_plain and prepared.problem.response.degeneracy == "collapsed"
     with Progress("Path", settings.n_steps, settings.workers.progress) as progress:
         path = tracer.trace(
             settings.n_steps,
@@ -145,12 +136,12 @@ def _traced(prepared: Prepared, settings: Settings, criteria: Criteria) -> Fit:
     ending: str = path.ending if lams is None else "complete"
     if ending == "cut" and name != "cv":
         beyond, ends_on_best = path.beyond, 0 < chosen == len(steps) - 1
-        if beyond and beyond.collapsed and prepared.problem.likelihood:
+        if beyond and beyond.degeneracy == "separated":
             separates = steps[-1].llf > 0.1 * steps[0].llf
             ending = "cut" if not ends_on_best else "exact" if separates else "falling"
         elif beyond and score(beyond) < values[chosen] - 1e-7:
             ending = "falling"
-        elif ends_on_best and beyond and not beyond.collapsed and settings.max_selected is None:
+        elif ends_on_best and beyond and not beyond.degeneracy and settings.max_selected is None:
             # The default cut is not a hard limit, and this step shows that the criterion rises.
             if not tracer.cut.nears_groups(beyond.columns):
                 steps.append(prepared.step(beyond))

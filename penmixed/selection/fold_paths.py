@@ -8,7 +8,7 @@ import numpy as np
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.design.step import Step
-from penmixed.path.tracer import PathTracer
+from penmixed.path.tracer import PathTracer, with_tracer
 from penmixed.penalties.kinds import Penalty
 from penmixed.selection.fit import Fit
 from penmixed.solver.prepared import Prepared
@@ -60,35 +60,34 @@ def fold_steps(
     prepared = Prepared(
         train, penalty, space=space.holding_noise() if stages[0].noise_held else space
     )
-    steps = prepared.screened(partial(_steps_at, stage=stages[0], share=share))
+    steps = with_tracer(prepared.problem, partial(_steps_at, prepared, stages[0], share))
     for stage in stages[1:]:
         prepared = prepared.adapted(steps[-1])
-        steps = prepared.screened(partial(_steps_at, stage=stage, share=share))
+        steps = with_tracer(prepared.problem, partial(_steps_at, prepared, stage, share))
     return steps
 
 
-def _steps_at(prepared: Prepared, stage: Stage, share: float) -> list[Step]:
+def _steps_at(prepared: Prepared, stage: Stage, share: float, tracer: PathTracer) -> list[Step]:
     """At the same μ, unless either path turns back in μ."""
     if stage.bridged:
-        return _steps_by_norm(prepared, stage)
-    order, tracer = np.argsort(-stage.mus, kind="stable"), PathTracer(prepared.problem)
+        return _steps_by_norm(prepared, stage, tracer)
+    order = np.argsort(-stage.mus, kind="stable")
     bridge, points = tracer.bridge(stage.n_steps), [tracer.null]
     for point in tracer.follow((share * stage.mus[order]).tolist()):
-        if point.collapsed and prepared.problem.likelihood:
-            points += points[-1:] * (len(order) + 1 - len(points))  # the fold is separated
+        if point.degeneracy == "separated":
+            points += points[-1:] * (len(order) + 1 - len(points))
             break
         jumps = bridge.is_needed(points[-1], point) and tracer.cut.nears_groups(point.columns)
         if jumps:
-            return _steps_by_norm(prepared, stage)
+            return _steps_by_norm(prepared, stage, PathTracer(tracer.check))
         points.append(point)
     return [prepared.step(points[k + 1]) for k in order.argsort()]
 
 
-def _steps_by_norm(prepared: Prepared, stage: Stage) -> list[Step]:
-    tracer = PathTracer(prepared.problem)
+def _steps_by_norm(prepared: Prepared, stage: Stage, tracer: PathTracer) -> list[Step]:
     steps, norms = [prepared.step(tracer.null)], [0.0]
     for point, _ in tracer.walk(stage.n_steps):
-        if point.collapsed or norms[-1] >= stage.norms.max() or point.mu < stage.mus.min() / 10:
+        if point.degeneracy or norms[-1] >= stage.norms.max() or point.mu < stage.mus.min() / 10:
             break
         steps.append(prepared.step(point))
         norms.append(max(_norm(prepared.design, steps[-1]), norms[-1]))

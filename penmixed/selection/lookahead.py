@@ -69,7 +69,7 @@ class _Forward:
         self._fitter = SubsetFitter(problem)
 
     def fit(self, columns: np.ndarray, theta: Theta) -> Point:
-        return self._fitter.fit(columns, theta, _ROUGH)
+        return self._fitter.solve(columns, theta, _ROUGH).point
 
     def ebic(self, point: Point) -> float:
         size = len(point.columns)

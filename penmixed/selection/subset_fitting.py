@@ -56,7 +56,7 @@ def _search(design: Design, settings: Settings, space: CovarianceSpace) -> Fit:
             found = SubsetSearch(problem, units, score, cost, settings.max_selected).run(progress)
         return found._replace(points=[p._replace(columns=kept[p.columns]) for p in found.points])
 
-    if isinstance(problem.columns, np.ndarray):
+    if problem.columns.array is not None:
         points, ending = search(problem, np.arange(len(design.names)))
     else:
         # Stored columns are searched on a shortlist, which grows with each new choice.

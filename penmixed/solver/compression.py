@@ -7,29 +7,27 @@ effect, the same holds among the groups of one size.
 
 import numpy as np
 
+from penmixed.columns.array import ArrayColumns
 from penmixed.covariance import kernels
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.runtime.parallel import in_threads, spans
 from penmixed.solver.problem import Problem
 
-_LEAST_ROWS, _MAX_COLUMNS = 4_000, 1_500
+# Where it pays. The cross-products of all columns are formed once.
+_LEAST_ROWS, _MAX_COLUMNS, _ROWS_PER_COLUMN, _MOST_KEPT = 4_000, 1_500, 5, 0.55
 # Cross-products keep too few digits of a residual that is a smaller share of the response.
 _LEAST_RESIDUAL = 1e-7
 
 
 def compressed(problem: Problem) -> Problem:
     """The problem itself, where that would not pay."""
-    space, columns, n = problem.space, problem.columns, len(problem.response)
-    count, (n_cells, width) = len(columns) + len(problem.free) + 1, space.layout.effects.shape
-    suits = space.is_plain and problem.likelihood is None and isinstance(columns, np.ndarray)
-    if (
-        not suits
-        or n < max(_LEAST_ROWS, 5 * count)
-        or count > _MAX_COLUMNS
-        or n_cells * width > n * 0.55
-    ):
+    space, columns, n = problem.space, problem.columns.array, len(problem.target)
+    count, (n_cells, width) = len(problem.columns) + len(problem.free) + 1, space.layout.effects.shape
+    pays = n >= max(_LEAST_ROWS, _ROWS_PER_COLUMN * count) and n_cells * width <= n * _MOST_KEPT
+    suits = space.is_plain and problem.response.has_scale and count <= _MAX_COLUMNS
+    if columns is None or not (pays and suits):
         return problem
-    head = np.vstack([problem.free, problem.response])
+    head = np.vstack([problem.free, problem.target])
     z, basis = _cell_bases(space)
     between = np.vstack([_by_cell(space, basis, head), _by_cell(space, basis, columns)])
     within = _within_root(space, basis, head, columns, between)
@@ -44,8 +42,8 @@ def compressed(problem: Problem) -> Problem:
     cell = np.append(cell, np.zeros(within.shape[1], dtype=np.int64))
     return problem._replace(
         free=rows[: len(head) - 1],
-        response=rows[len(head) - 1],
-        columns=rows[len(head) :],
+        target=rows[len(head) - 1],
+        columns=ArrayColumns(rows[len(head) :]),
         space=space.standing_in(z, cell, ghosts),
     )
 

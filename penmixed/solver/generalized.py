@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from penmixed.response.likelihood import Likelihood
 from penmixed.covariance.theta import Theta
 from penmixed.penalties import kernels
 from penmixed.response.laplace import Laplace, Mode
@@ -14,37 +15,29 @@ _MAX_STEPS = 200
 _LONGEST_STEP = 5.0  # in the linear predictor
 # The Gram matrix is renewed once the linear predictor has moved this far.
 _STALE = 0.15
-_SEPARATED = 0.01  # the share of the null deviance left
-_MAX_VARIANCE = 1e4
-_SEPARATED_VARIANCE, _SEPARATED_GROWTH = 100.0, 10.0
+_MAX_VARIANCE = 1e4  # on the scale of the link; every group's rows are then separated
+_RUN_AWAY = 15.0  # a linear predictor past this, with odds of millions, comes from separation
+_FITTED = 1e-6  # a row of less weight is fitted perfectly
+_SURE_STEP = 1e-4  # in standard errors: a shorter step gains less than rounding shows
 
 
 class LaplaceProfile:
     def __init__(self, problem: Problem, working: WorkingSet) -> None:
-        assert problem.likelihood is not None
+        assert isinstance(problem.response, Likelihood)
         self._problem, self._working, self._n_free = problem, working, len(problem.free)
-        self._likelihood = problem.likelihood
-        self.laplace = Laplace(problem.likelihood, problem.space)
+        self._likelihood = problem.response
+        self._laplace = Laplace(problem.response, problem.space)
         self._members: np.ndarray | None = None
         self._gram_at: np.ndarray | None = None
-        self._is_binary = bool(self._likelihood.sides.all())
-        self._max_variance = _MAX_VARIANCE
+        self._gram, self._block = np.empty((0, 0)), working.block()
+        self._mode: Mode | None = None
         self._start()
-
-    def distrust_growth_from(self, null: Theta | None) -> None:
-        """Searched columns soon separate binary rows within each group. The variance then runs
-        away, to maxima of Laplace's approximation that are slow to find and would win the search.
-        """
-        self._max_variance = _MAX_VARIANCE
-        if self._is_binary and null is not None:
-            grown = _SEPARATED_GROWTH * null.variances.max(initial=0.0)
-            self._max_variance = min(max(grown, _SEPARATED_VARIANCE), _MAX_VARIANCE)
 
     def _start(self) -> None:
         target, working = self._likelihood.start() - self._likelihood.offset, self._working
         working.coef[: self._n_free] = self._problem.free @ target / len(target)
         working.coef[working.start :] = 0.0
-        self.mode: Mode | None = None
+        self._mode = None
 
     def _fixed(self, coef: np.ndarray) -> np.ndarray:
         return self._likelihood.offset + coef.dot(self._block)
@@ -54,9 +47,9 @@ class LaplaceProfile:
         if self._members is not working.columns:
             self._members, self._block, self._gram_at = working.columns, working.block(), None
             # Coefficients that ran away under separation are no start for other columns.
-            if mu == 0 and self.mode is not None and np.abs(self.mode.eta).max() > 15:
+            if mu == 0 and self._mode is not None and np.abs(self._mode.eta).max() > _RUN_AWAY:
                 self._start()
-        mode = self.laplace.mode(self._fixed(working.coef), theta, self.mode, accuracy)
+        mode = self._laplace.mode(self._fixed(working.coef), theta, self._mode, accuracy)
         slopes, error = self._block.dot(mode.score), math.inf
         penalty = operator.value(working.coef[working.start :], working.columns, mu)
         for _ in range(_MAX_STEPS):
@@ -77,8 +70,8 @@ class LaplaceProfile:
             change, slopes = slopes, self._block.dot(mode.score)
             self._learn(step, expected, (change - slopes) / length)
         if math.isfinite(mode.llf):
-            self.mode = mode
-        gradient, information, traces = self.laplace.derivatives(mode)
+            self._mode = mode
+        gradient, information, traces = self._laplace.derivatives(mode)
         error = error if mode.converged and error == error else math.inf
         residual_df = mode.covariance.residual_df(traces)
         return Iterate(
@@ -92,6 +85,7 @@ class LaplaceProfile:
             information,
             traces,
             residual_df,
+            self._mode,
         )
 
     def _proposal(self, mu: float, slopes: np.ndarray, accuracy: float) -> np.ndarray:
@@ -115,15 +109,15 @@ class LaplaceProfile:
     ) -> tuple[float, Mode, float] | None:
         working, theta, moved = self._working, mode.covariance.theta, step.dot(self._block)
         # Rows that are fitted perfectly may move far without harm.
-        reach = np.abs(moved[mode.terms.weights > 1e-6]).max(initial=_LONGEST_STEP)
+        reach = np.abs(moved[mode.terms.weights > _FITTED]).max(initial=_LONGEST_STEP)
         length, noise = _LONGEST_STEP / reach, 1e-3 * error**2 + 1e-11 * (1 + abs(mode.llf))
         for _ in range(25):
-            trial = self.laplace.mode(
+            trial = self._laplace.mode(
                 mode.fixed + length * moved, theta, mode, min(error / 30, 1e-2)
             )
             coef = (working.coef + length * step)[working.start :]
             after = self._problem.operator.value(coef, working.columns, mu)
-            if error < 1e-4 or after - trial.llf <= penalty - mode.llf + noise:
+            if error < _SURE_STEP or after - trial.llf <= penalty - mode.llf + noise:
                 return length, trial, after
             length /= 3
         return None
@@ -143,10 +137,7 @@ class LaplaceProfile:
 
     def is_degenerate(self, mu: float, iterate: Iterate, *, stalled: bool = False) -> bool:
         """Whether a variance runs away, or a path has as good as separated the rows."""
-        if not max(iterate.theta.variances.tolist(), default=0.0) < self._max_variance:
+        if not max(iterate.theta.variances.tolist(), default=0.0) < _MAX_VARIANCE:
             return True
-        if not (self._is_binary and 0 < mu < math.inf and self.mode is not None):
-            return False
-        rate = np.average(self._likelihood.y, weights=self._likelihood.weights).clip(1e-9, 1 - 1e-9)
-        entropy = -rate * math.log(rate) - (1 - rate) * math.log(1 - rate)
-        return -self.mode.terms.value.sum() < _SEPARATED * entropy * self._likelihood.weights.sum()
+        on_path = 0 < mu < math.inf
+        return on_path and self._mode is not None and self._likelihood.is_separated(self._mode.terms)

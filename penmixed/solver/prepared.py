@@ -1,26 +1,18 @@
 """A design and a penalty as the solver's problem, and its points as steps in the data's units."""
 
-import copy
-from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
-from penmixed.covariance.factory import space_of
+from penmixed.response.families import response_of
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.design.levels import Strata
 from penmixed.design.scaling import Scaling
 from penmixed.design.step import Step
-from penmixed.errors import InputError
-from penmixed.path.pool import Pool
 from penmixed.penalties.kinds import Lasso, Penalty, PenaltyScales
-from penmixed.response.families import likelihood_of
 from penmixed.solver.compression import compressed
 from penmixed.solver.problem import Point, Problem
-
-Outcome = TypeVar("Outcome")
 
 
 class Prepared:
@@ -32,23 +24,22 @@ class Prepared:
         reml: bool = False,
         space: CovarianceSpace | None = None,
     ) -> None:
-        self.design, self.penalty = design, penalty
-        self.scaling = scaling = Scaling(design)
+        self.design, self.penalty, response = design, penalty, response_of(design)
+        self.scaling = scaling = Scaling(design, response.target)
         factors = design.penalty_factor
-        likelihood = likelihood_of(design)
+        total_weight, response_spread = response.penalty_scale
         self._scales = scales = PenaltyScales(
             factors=np.where(factors == 0, np.inf, factors),
             units=np.ones(len(factors)) if design.standardize else 1 / scaling.units,
             groups=design.term_of_column,
-            total_weight=design.n_rows * likelihood.typical_weight
-            if likelihood
-            else float(design.weights.sum()),
-            response_spread=1.0 if likelihood else float((design.y - design.offset).std(ddof=1)),
+            total_weight=total_weight,
+            response_spread=response_spread,
         )
         self.penalty_units = scales.units * scaling.units
-        self.space = space = space or space_of(design)
+        self.space = space = space or response.space()
         self.problem = Problem(
-            response=scaling.response,
+            response=response,
+            target=scaling.residual,
             free=scaling.basis,
             columns=scaling.columns,
             operator=penalty.bind(scales),
@@ -56,7 +47,6 @@ class Prepared:
             reml=reml,
             free_columns=scaling.free,
             strata=[Strata(design, factor) for factor in design.factors],
-            likelihood=likelihood,
         )
         if design.is_penalized.any():
             self.problem = compressed(self.problem)
@@ -65,23 +55,6 @@ class Prepared:
         """For solving at μ = 0, whatever the penalty, among the `wanted` candidates."""
         scales = self._scales._replace(factors=np.where(wanted, self._scales.factors, np.inf))
         return self.problem._replace(operator=Lasso().bind(scales))
-
-    def screened(self, work: Callable[["Prepared"], Outcome]) -> Outcome:
-        """Where a pass over X is slow, `work` on a pool of columns, until a pass confirms it."""
-        columns = self.problem.columns
-        if isinstance(columns, np.ndarray) or columns.store.is_quick:
-            return work(self)
-        pool, narrow = Pool(columns, self.problem.operator), copy.copy(self)
-        narrow.problem = self.problem._replace(columns=pool)
-        while True:
-            try:
-                outcome = work(narrow)
-            except InputError:
-                if pool.confirm():
-                    raise
-            else:
-                if pool.confirm():
-                    return outcome
 
     def step(self, point: Point) -> Step:
         order, scaling = point.columns.argsort(), self.scaling
@@ -100,7 +73,7 @@ class Prepared:
             scale=point.scale,
             llf=llf,
             converged=point.converged,
-            collapsed=point.collapsed,
+            degenerate=point.degeneracy is not None,
             is_singular=point.theta.is_singular,
             extras=point.theta.values[self.problem.space.n_variances :].copy(),
             inflation=lags.inflation(point.theta.values[-1]) if lags else 1.0,

@@ -1,7 +1,7 @@
 """What the solver is given, and what it returns."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,25 +10,27 @@ from penmixed.covariance.space import CovarianceSpace
 from penmixed.covariance.theta import Theta
 from penmixed.design.levels import Strata
 from penmixed.penalties.operators import Operator
-from penmixed.response.likelihood import Likelihood
+from penmixed.response.base import Degeneracy, Response
+from penmixed.response.laplace import Mode
+from penmixed.columns.base import Columns
 
 
 class Problem(NamedTuple):
-    response: np.ndarray
+    response: Response
+    target: np.ndarray  # what the unpenalised columns leave of it for least squares, or else zero
     free: np.ndarray  # a basis of the unpenalised columns, one column per row
-    columns: Any  # an array or `StoredColumns`: all columns, one per row
+    columns: Columns
     operator: Operator
     space: CovarianceSpace
     reml: bool
     free_columns: np.ndarray  # the positions in `columns` of those that `free` spans
     strata: Sequence[Strata]
-    likelihood: Likelihood | None  # of a response that is not Gaussian; `response` is then zero
     n_candidates: int | None = None  # where `columns` holds only a shortlist of them
 
     @property
     def is_costly(self) -> bool:
         """Whether xᵀH⁻¹x for every column would take far longer than a product Xᵀv."""
-        return isinstance(self.space, CompositeSpace) or not isinstance(self.columns, np.ndarray)
+        return isinstance(self.space, CompositeSpace) or self.columns.array is None
 
 
 class Point(NamedTuple):
@@ -44,7 +46,7 @@ class Point(NamedTuple):
     residual_df: float  # tr H⁻¹W⁻¹
     slope_noise: float  # ‖H⁻¹r‖: the spread of xᵀH⁻¹r for a standardised column of noise
     converged: bool
-    collapsed: bool  # σ² is heading for zero, or the rows are separated
+    degeneracy: Degeneracy | None
 
     @property
     def lam(self) -> float:
@@ -64,3 +66,4 @@ class Iterate(NamedTuple):
     information: np.ndarray
     traces: np.ndarray  # the gradient of log|H|
     residual_df: float
+    mode: Mode | None = None  # of Laplace's approximation

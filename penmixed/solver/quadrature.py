@@ -6,15 +6,21 @@ from penmixed.design.data import Design
 from penmixed.design.scaling import Scaling
 from penmixed.design.step import Step
 from penmixed.errors import InputError
-from penmixed.response.families import likelihood_of
+from penmixed.response.families import response_of
+from penmixed.response.likelihood import Likelihood
+
+_DIFFERENCE = 1e-5  # for the slopes in τ and α, both of which are of order one
+_FLAT = 1e-3  # a slope below this, in standard errors, counts as converged
+_SINGULAR = 1e-4  # lme4's threshold
 
 
 class Quadrature:
     """The parameters are the coefficients of an orthonormal basis, the deviation τ, and any α."""
 
     def __init__(self, design: Design, columns: np.ndarray, n_nodes: int) -> None:
-        likelihood = likelihood_of(design)
-        if likelihood is None or [len(factor.names) for factor in design.factors] != [1]:
+        likelihood = response_of(design)
+        assert isinstance(likelihood, Likelihood)
+        if [len(factor.names) for factor in design.factors] != [1]:
             raise InputError("n_agq above 1 needs a model with one scalar random effect.")
         self._likelihood, self.scaling = likelihood, Scaling(design.restricted_to(columns))
         self._codes, z = design.factors[0].codes, design.factors[0].values[:, 0]
@@ -70,8 +76,8 @@ class Quadrature:
         gradient = np.concatenate([self.scaling.basis @ score, np.zeros(len(parameters) - self._k)])
         for j in range(self._k, len(parameters)):
             up, down = parameters.copy(), parameters.copy()
-            up[j] += 1e-5
-            down[j] = down[j] - 1e-5 if j == self._k else max(down[j] - 1e-5, 0.0)
+            up[j] += _DIFFERENCE
+            down[j] = down[j] - _DIFFERENCE if j == self._k else max(down[j] - _DIFFERENCE, 0.0)
             gradient[j] = (self._llf(up)[0] - self._llf(down)[0]) / (up[j] - down[j])
         return -llf, -gradient
 
@@ -95,6 +101,6 @@ class Quadrature:
             root=np.array([[found.x[k] / self._unit]]),
             extras=found.x[k + 1 :],
             llf=-float(found.fun),
-            converged=bool(np.abs(inward).max() < 1e-3 * size),
-            is_singular=bool(found.x[k] < 1e-4),
+            converged=bool(np.abs(inward).max() < _FLAT * size),
+            is_singular=bool(found.x[k] < _SINGULAR),
         )

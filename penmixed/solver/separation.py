@@ -4,15 +4,22 @@ import numpy as np
 
 from penmixed.design.data import Design
 from penmixed.design.step import Step
-from penmixed.response.laplace import Mode
 from penmixed.response.likelihood import Likelihood
+from penmixed.covariance.space import CovarianceSpace
+from penmixed.response.families import response_of
 
-_PERFECT = 1e-5
+_PERFECT = 1e-5  # a row whose fitted mean is this close to a bound is fitted perfectly
+_NOTHING = 1e-7  # the linear programme's own tolerance
 
 
-def separating_columns(design: Design, step: Step, likelihood: Likelihood, mode: Mode) -> list[int]:
+def separating_columns(design: Design, space: CovarianceSpace, step: Step) -> list[int]:
     """Sparse directions that move some perfectly fitted rows outward, and no row inward."""
-    sides = likelihood.sides
+    if not isinstance(likelihood := response_of(design), Likelihood):
+        return []
+    sides, fixed = likelihood.sides, design.linear_predictor(step.columns, step.coef)
+    mode = likelihood.given(space, fixed, space.theta_of(step))
+    # Under a penalty, only the unpenalised columns can run away.
+    step = step._replace(columns=step.unshrunk)
     perfect = (np.abs(mode.terms.slope) < _PERFECT * likelihood.weights) & (sides != 0)
     varying = step.columns[design.spread[step.columns] > 0]
     if not perfect.any() or not len(varying):
@@ -20,7 +27,7 @@ def separating_columns(design: Design, step: Step, likelihood: Likelihood, mode:
     from scipy.optimize import linprog
 
     has_intercept = len(varying) < len(step.columns)
-    x = design.x.T[varying].T + (
+    x = design.x[varying].T + (
         0 if has_intercept else design.center[varying] / design.spread[varying]
     )
     x = np.column_stack([x, np.full(len(x), float(has_intercept))])
@@ -40,8 +47,8 @@ def separating_columns(design: Design, step: Step, likelihood: Likelihood, mode:
         if not fit.success:
             break
         direction = np.subtract(*fit.x.reshape(2, -1))
-        found += varying[np.abs(direction[:-1]) > 1e-7 * np.abs(direction).max()].tolist()
-        outward = outward[outward @ direction < 1e-7]
+        found += varying[np.abs(direction[:-1]) > _NOTHING * np.abs(direction).max()].tolist()
+        outward = outward[outward @ direction < _NOTHING]
         # Rows that lie on the separating plane itself are no reason to name more columns.
         if len(outward) <= len(found) and perfect.all():
             break

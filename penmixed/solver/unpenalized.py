@@ -15,5 +15,5 @@ def unpenalized_step(
 ) -> Step:
     """Aliased columns are left out of the step."""
     prepared = Prepared(design.restricted_to(columns), Lasso(), reml=reml, space=space)
-    step = prepared.step(PointSolver(prepared.problem).solve_null()._replace(mu=0.0))
+    step = prepared.step(PointSolver(prepared.problem).solve_null().point._replace(mu=0.0))
     return step._replace(n_selected=int(design.is_penalized[step.columns].sum()))

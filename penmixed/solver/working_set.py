@@ -1,12 +1,15 @@
 """The columns that the β-step works on, and their products, which do not depend on θ."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from penmixed.covariance.marginal import Covariance
-from penmixed.design.data import add_columns
+from penmixed.columns.array import add_columns
 from penmixed.solver.problem import Problem
 
-_DUPLICATE_CORRELATION = 1 - 1e-12
+_DUPLICATE_CORRELATION = 1 - 1e-12  # all that rounding takes from a copy in other units
+TIED = 1e-9  # scores or costs this close, relatively, belong to such copies
 # Products are taken over so many cells at a time, so that no second copy of X is made.
 _CHUNK_CELLS = 200_000
 
@@ -14,10 +17,11 @@ _CHUNK_CELLS = 200_000
 class WorkingSet:
     """Ordered as the kernels expect: unpenalised columns, the response, penalised columns."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, fetch: Callable[[np.ndarray], np.ndarray] | None = None) -> None:
+        """`fetch` gives stored columns sooner than their store would."""
+        self._problem, self._fetch = problem, fetch or problem.columns.__getitem__
         space = problem.space
-        self._head = np.vstack([problem.free, problem.response])
+        self._head = np.vstack([problem.free, problem.target])
         self.start = len(self._head)
         self.columns = np.empty(0, dtype=np.int64)
         self.coef = np.zeros(self.start)
@@ -26,12 +30,12 @@ class WorkingSet:
         self.sums = space.sum_by_effect(self._head)
         self.outside = np.isfinite(problem.operator.weights)
         # Stored columns are fetched once, and kept here.
-        self._fetched = None if isinstance(problem.columns, np.ndarray) else self._head[:0]
+        self._array, self._fetched = problem.columns.array, self._head[:0]
 
     def _source(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An array that holds these members, and their rows in it."""
-        if self._fetched is None:
-            return self._problem.columns, columns
+        if self._array is not None:
+            return self._array, columns
         return self._fetched, np.arange(len(columns))
 
     def residual(self) -> np.ndarray:
@@ -60,8 +64,8 @@ class WorkingSet:
         newcomers = newcomers[self.outside[newcomers]]
         self.outside[newcomers] = False
         columns, old = np.concatenate([self.columns, newcomers]), len(self.coef)
-        if self._fetched is not None:
-            self._fetched = np.concatenate([self._fetched, self._problem.columns[newcomers]])
+        if self._array is None:
+            self._fetched = np.concatenate([self._fetched, self._fetch(newcomers)])
         size, (data, places) = old + len(newcomers), self._source(columns)
         products = np.zeros((size, size))
         products[:old, :old] = self.products
@@ -93,7 +97,7 @@ class WorkingSet:
         cost, exclusive = operator.weights[self.columns] / norms, operator.exclusive[self.columns]
         new, other = np.nonzero(alike)
         new += first
-        tied = np.isclose(cost[new], cost[other], rtol=1e-9, atol=0)
+        tied = np.isclose(cost[new], cost[other], rtol=TIED, atol=0)
         beaten = np.where(tied, other < new, cost[other] < cost[new])
         kept = np.ones(len(block), dtype=bool)
         kept[new[beaten & exclusive[new] & exclusive[other]]] = False
@@ -113,7 +117,7 @@ class WorkingSet:
         self.columns, self.coef = self.columns[kept], self.coef[positions]
         self.products = self.products.take(positions, axis=0).take(positions, axis=1)
         self.sums = self.sums.take(positions, axis=1)
-        if self._fetched is not None:
+        if self._array is None:
             self._fetched = self._fetched[kept]
 
     def assign(self, columns: np.ndarray, coef: np.ndarray) -> None:

@@ -1,15 +1,17 @@
 """Maximum likelihood for one subset of the candidates after another."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from penmixed.covariance.marginal import Covariance
 from penmixed.covariance.theta import Theta
-from penmixed.solver.generalized import LaplaceProfile
-from penmixed.solver.point import THETA_TOLERANCE, PointSolver
+from penmixed.solver.point import THETA_TOLERANCE, PointSolver, Solved
 from penmixed.solver.problem import Point, Problem
 from penmixed.subsets.whitened import Whitened
+
+_EXPANSION_TOLERANCE, _LEAST_WEIGHT = 0.01, 1e-6
 
 
 class SubsetFitter:
@@ -18,41 +20,30 @@ class SubsetFitter:
 
     def null(self) -> Point:
         self._solver.working.restrict(np.empty(0, dtype=np.int64))
-        return self._solver.solve_null()._replace(mu=0.0)
+        return self._solver.solve_null().point._replace(mu=0.0)
 
-    def distrust_growth_from(self, null: Theta | None) -> None:
-        """Until called with None, a fit collapses early if it separates binary rows in groups."""
-        if isinstance(self._solver.profile, LaplaceProfile):
-            self._solver.profile.distrust_growth_from(null)
-
-    def fit(
-        self, columns: Sequence[int] | np.ndarray, theta: Theta, tolerance: float = THETA_TOLERANCE
-    ) -> Point:
+    def solve(
+        self,
+        columns: Sequence[int] | np.ndarray,
+        theta: Theta,
+        tolerance: float = THETA_TOLERANCE,
+        max_variance: float = math.inf,
+    ) -> Solved:
         """The log-likelihood is right to half the square of the `tolerance`."""
         self._solver.working.restrict(np.array(columns, dtype=np.int64))
         theta = self.problem.space.centered(theta)
-        self._last = self._solver.solve(0.0, theta, closed=True, tolerance=tolerance)
-        return self._last
+        return self._solver.solve(0.0, theta, tolerance=tolerance, max_variance=max_variance)
 
-    def state(self) -> tuple[np.ndarray, Covariance]:
-        """H⁻¹r and H, at the last fit."""
-        profile = self._solver.profile
-        if isinstance(profile, LaplaceProfile) and profile.mode:
-            return self._solver.solved, profile.mode.covariance
-        return self._solver.solved, self.problem.space.covariance(self._last.theta)
-
-    def whitened(self, columns: np.ndarray, theta: Theta) -> Whitened:
-        """Exact for a Gaussian response; for others, an expansion about the fit of `columns`."""
-        problem, profile = self.problem, self._solver.profile
-        if not isinstance(profile, LaplaceProfile):
-            return Whitened(problem, problem.space.covariance(theta), problem.response)
-        llf, mode = self.fit(columns, theta, 0.01).llf, profile.mode
-        assert mode is not None and problem.likelihood is not None
-        # Weights that vanish under separation would leave the Gram matrix without a root.
-        weights = np.maximum(mode.terms.weights, 1e-6)
-        covariance = Covariance(problem.space, mode.covariance.theta, weights)
-        response = mode.eta + mode.terms.slope / weights - mode.shift - problem.likelihood.offset
-        whitened = Whitened(problem, covariance, response)
+    def whitened(self, columns: np.ndarray, theta: Theta, max_variance: float = math.inf) -> Whitened:
+        """Exact where least squares is; otherwise an expansion about the fit of `columns`."""
+        problem = self.problem
+        if problem.response.has_scale:
+            return Whitened(problem, problem.space.covariance(theta), problem.target)
+        point, last = self.solve(columns, theta, _EXPANSION_TOLERANCE, max_variance)
+        assert last.mode is not None
+        response, weights = last.mode.working(_LEAST_WEIGHT)
+        covariance = Covariance(problem.space, last.mode.covariance.theta, weights)
+        whitened = Whitened(problem, covariance, response - problem.response.offset)
         left = whitened.given(columns.tolist())
-        whitened.anchor = llf + (left.rss if left else whitened.total) / 2
+        whitened.anchor = point.llf + (left.rss if left else whitened.total) / 2
         return whitened

@@ -22,6 +22,7 @@ _DECISIVE = 10.0
 # In −2 llf at a fixed θ: subsets this close to the best may overtake it at their own θ.
 _CLOSE, _RIVALS = 6.0, 6
 _ROUGH = 0.01
+_PERFECT = 1e-3  # this close to the likelihood's bound, no column can add anything
 _SAME_HEIGHT = 0.2
 
 
@@ -44,11 +45,11 @@ class SubsetSearch:
         self._fitter, self._cut = SubsetFitter(problem), Cut(problem, max_selected, unshrunk=True)
         self._hard_cut = Cut(problem, max_selected)
         self._best: list[tuple[Subset, Point]] = [((), self._fitter.null())]
+        self._max_variance = problem.response.variance_limit(self._best[0][1].theta)
         self._fitted: set[Subset] = {()}
         self._beams: list[tuple[Point, Beam]] = []
 
     def run(self, progress: Progress, least_sizes: int = _LEAST_SIZES) -> Subsets:
-        self._fitter.distrust_growth_from(self._best[0][1].theta)
         ending = self._grow(progress, least_sizes)
         searched: list[Subset] = []
         while (chosen := self._best[self._chosen()][0]) not in searched and len(searched) < 3:
@@ -68,12 +69,11 @@ class SubsetSearch:
             falls = self._score(self._best[count][1]) < self._score(self._best[count - 1][1])
             if falls or self._cut.max_selected is not None:
                 ending = "falling" if falls else ending
-            elif not self._best[count][1].collapsed:
+            elif not self._best[count][1].degeneracy:
                 count += 1  # shows that the criterion rises
         points = [point for _, point in self._best[:count]]
-        self._fitter.distrust_growth_from(None)
         return Subsets(
-            points[:1] + [self._fitter.fit(p.columns, p.theta) for p in points[1:]], ending
+            points[:1] + [self._fitter.solve(p.columns, p.theta).point for p in points[1:]], ending
         )
 
     def _affordable(self) -> int:
@@ -82,11 +82,11 @@ class SubsetSearch:
 
     def _is_past(self, size: int) -> bool:
         point = self._best[size][1]
-        if not size or not (point.collapsed or self._cut.is_past(point)):
+        if not size or not (point.degeneracy or self._cut.is_past(point)):
             return False
-        if self._hard_cut.is_past(point) or (point.collapsed and not self._problem.likelihood):
+        if self._hard_cut.is_past(point) or point.degeneracy == "collapsed":
             return True
-        if point.collapsed:  # its likelihood is a lower bound
+        if point.degeneracy:  # its likelihood is a lower bound
             least = min(self._score(smaller) for _, smaller in self._best[:size])
             return not self._score(point) < least - _DECISIVE
         return self._score(point) > self._score(self._best[size - 1][1]) - _DECISIVE
@@ -101,7 +101,7 @@ class SubsetSearch:
             subset, point = self._best[-1]
             if point.scale < 1e-13 * self._best[0][1].scale:
                 return "exact"
-            if self._problem.likelihood and point.llf > -1e-3:
+            if point.llf > self._problem.response.best_llf - _PERFECT:
                 return "complete"
             if any(self._is_past(k) for k in range(size)):
                 return "cut"
@@ -130,15 +130,16 @@ class SubsetSearch:
         heights = self._problem.space.heights(point.theta)
         for known, beam in self._beams:
             close = np.abs(self._problem.space.heights(known.theta) - heights) < _SAME_HEIGHT
-            if known is point or (close.all() and not self._problem.likelihood):
+            if known is point or (close.all() and self._problem.response.has_scale):
                 return beam
-        beam = Beam(self._fitter.whitened(point.columns, point.theta), self._units, self._cost)
+        whitened = self._fitter.whitened(point.columns, point.theta, self._max_variance)
+        beam = Beam(whitened, self._units, self._cost)
         self._beams = [(point, beam), *self._beams[:5]]
         return beam
 
     def _try_best_of(self, beam: Beam, size: int) -> None:
         def merit(point: Point) -> float:
-            counts = point.converged or (point.collapsed and self._problem.likelihood)
+            counts = point.converged or point.degeneracy == "separated"
             return self._cost * len(point.columns) - 2 * point.llf if counts else math.inf
 
         ranked = beam.best(size, _RIVALS)
@@ -147,8 +148,8 @@ class SubsetSearch:
                 continue
             self._fitted.add(subset)
             smaller = [point for _, point in self._best[size::-1]]
-            near = next((point for point in smaller if not point.collapsed), smaller[0])
-            point = self._fitter.fit(self._units.columns(subset), near.theta, _ROUGH)
+            near = next((point for point in smaller if not point.degeneracy), smaller[0])
+            point = self._fitter.solve(self._units.columns(subset), near.theta, _ROUGH, self._max_variance).point
             if size == len(self._best):
                 self._best.append((subset, point))
             elif merit(point) < merit(self._best[size][1]) - _ROUGH**2:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from penmixed.columns.array import ArrayColumns
 from penmixed.covariance.theta import Theta
 from penmixed.path.pool import largest
 from penmixed.penalties.kinds import Lasso, PenaltyScales
@@ -19,9 +20,9 @@ def shortlist(
     H⁻¹ damps the slopes of some columns, so they are ranked both as they are, and against their
     slopes for a few vectors of noise. With `alike`, each chosen column brings its closest ones.
     """
-    fitter = SubsetFitter(problem)
-    fitter.fit(chosen, theta, 0.5)
-    solved, covariance = fitter.state()
+    last = SubsetFitter(problem).solve(chosen, theta, 0.5).last
+    solved = last.solved
+    covariance = last.mode.covariance if last.mode else problem.space.covariance(last.theta)
     noise = np.random.default_rng(0).standard_normal((_PROBES, len(solved)))
     vectors = np.array([solved, *(covariance.solve(each).solved for each in noise)])
     rivals = problem.columns[chosen[: _MAX_ALIKE * alike]]
@@ -38,7 +39,7 @@ def narrowed(problem: Problem, kept: np.ndarray) -> Problem:
     """The unshrunk problem of the `kept` columns, which are sorted, and numbered afresh."""
     weights, ones = problem.operator.weights[kept], np.ones(len(kept))
     return problem._replace(
-        columns=problem.columns[kept],
+        columns=ArrayColumns(problem.columns[kept]),
         operator=Lasso().bind(PenaltyScales(weights, ones, kept, 1.0, 1.0)),
         free_columns=np.searchsorted(kept, problem.free_columns),
         strata=[strata.narrowed(kept) for strata in problem.strata],

@@ -1,0 +1,103 @@
+"""What the solver, the searches and the results ask of a response."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar, Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from penmixed.covariance.marginal import Covariance, Solution
+from penmixed.covariance.space import CovarianceSpace
+from penmixed.covariance.theta import Theta
+from penmixed.design.data import Design
+from penmixed.design.step import Step
+from penmixed.response.reading import Observed, Raw
+
+# "collapsed": σ² heads for zero, and the likelihood grows without bound, so it means nothing.
+# "separated": β or a variance runs away, and the likelihood nears its bound from below.
+Degeneracy = Literal["collapsed", "separated"]
+
+
+class Wording(NamedTuple):
+    penalty: str  # the path's parameter
+    loss: str
+    fits_exactly: str  # a verb
+    degeneracy: str  # its likely cause
+
+
+class Conditional(Protocol):
+    """The random effects given the fixed part, as a Gaussian problem."""
+
+    @property
+    def covariance(self) -> Covariance: ...
+
+    @property
+    def solution(self) -> Solution: ...
+
+
+class Response(ABC):
+    """Bound to a design. Its own parameters, the `extras`, are estimated along with Ψ."""
+
+    # Least squares is then exact, σ² is estimated, and REML and t-tests exist.
+    has_scale: ClassVar[bool]
+    # False where its own parameters take the intercept's place, as thresholds do.
+    has_intercept: ClassVar[bool] = True
+    takes_labels: ClassVar[bool] = False  # or two columns, in place of one of numbers
+    degeneracy: ClassVar[Degeneracy]
+    wording: ClassVar[Wording]
+    target: np.ndarray | None = None  # for least squares
+    best_llf = math.inf
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.y = design, design.y
+        self.weights, self.offset = design.weights, design.offset
+
+    @classmethod
+    @abstractmethod
+    def read(cls, raw: Raw) -> Observed:
+        """Check the values that a formula gives."""
+
+    @property
+    @abstractmethod
+    def n_parameters(self) -> int:
+        """Those beside β and Ψ."""
+
+    @property
+    @abstractmethod
+    def penalty_scale(self) -> tuple[float, float]:
+        """The rows' total weight and the response's spread, which a penalty's constants go by."""
+
+    @abstractmethod
+    def space(self) -> CovarianceSpace: ...
+
+    @abstractmethod
+    def given(self, space: CovarianceSpace, fixed: np.ndarray, theta: Theta) -> Conditional: ...
+
+    @abstractmethod
+    def mean(self, eta: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def losses(self, eta: np.ndarray, extras: np.ndarray) -> np.ndarray:
+        """By row: the weighted squared error, or the deviance."""
+
+    @abstractmethod
+    def simulate(
+        self, etas: np.ndarray, step: Step, covariance: Covariance, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Responses about each row of linear predictors."""
+
+    @abstractmethod
+    def noise(self, eta: np.ndarray, random: float, step: Step) -> float:
+        """The residual variance for R², given the fixed part and the random effects' variance."""
+
+    def variance_limit(self, null: Theta) -> float:
+        """The variance past which a search among columns gives a fit up as degenerate."""
+        return math.inf
+
+    def facts(self, step: Step) -> dict[str, str]:
+        """Lines for the summary."""
+        return {}
+
+    def notes(self) -> list[str]:
+        """Doubts about the choice of family."""
+        return []
