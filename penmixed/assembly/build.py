@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from penmixed.response.families import response_class
-from penmixed.response.reading import Observed, Raw
 from penmixed.assembly import slips
 from penmixed.assembly.candidates import id_column, with_candidates
 from penmixed.assembly.correlation import Correlation, is_date, read_series
@@ -23,6 +21,8 @@ from penmixed.formula.expressions import captured_by
 from penmixed.formula.parser import Variable, parse
 from penmixed.formula.terms import Formula, RandomTerm, Term, columns_of, expand, label
 from penmixed.formula.variables import Coding, Values
+from penmixed.response.families import response_class
+from penmixed.response.reading import Observed, Raw
 from penmixed.tables.rows import RowMask, read_weights
 from penmixed.tables.table import Table, not_numeric
 

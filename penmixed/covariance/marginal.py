@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from penmixed.columns.base import Columns
 from penmixed.covariance import kernels
 from penmixed.covariance.serial import Whitening
 from penmixed.covariance.terms import RandomTerms, packed
@@ -101,7 +102,7 @@ class Covariance:
         weighted = columns if self.space.whitening else columns * np.sqrt(self.weights)
         return self.gram(weighted.dot(weighted.T), self.space.sum_by_effect(columns, self.weights))
 
-    def squares(self, columns: np.ndarray) -> np.ndarray:
+    def squares(self, columns: np.ndarray | Columns) -> np.ndarray:
         """xᵀH⁻¹x for each row of `columns`."""
         squares, width = np.empty(len(columns)), max(self.space.block_cells // columns.shape[1], 1)
         for first in range(0, len(columns), width):

@@ -12,7 +12,9 @@ def concerns(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]]]:
     """Each is raised as a warning, and repeated in the summary."""
     unshrunk = fit.steps[0].unshrunk
     texts = unidentified(spec, unshrunk)
-    if fit.kind in ("path", "given", "subset") and (text := penalized_mean(spec.response, unshrunk)):
+    if fit.kind in ("path", "given", "subset") and (
+        text := penalized_mean(spec.response, unshrunk)
+    ):
         texts.append(text)
     if fit.separating:
         texts.append(

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from penmixed.response.base import Response
 from penmixed.design.data import INTERCEPT, Design
 from penmixed.errors import listing
+from penmixed.response.base import Response
 
 
 def design_notes(design: Design, in_model: np.ndarray) -> list[str]:

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from penmixed.response.base import Wording
 from penmixed.description import concerns, tables
 from penmixed.description.shares import explained, random_variances
 from penmixed.description.specification import Specification
@@ -11,6 +10,7 @@ from penmixed.design.data import Design
 from penmixed.design.levels import constant_within, finest_first
 from penmixed.design.step import Step
 from penmixed.report.records import Choice, FactorRecord, FitRecord, LevelRecord, PathRecord
+from penmixed.response.base import Wording
 from penmixed.selection.criteria import Criteria
 from penmixed.selection.fit import Fit
 

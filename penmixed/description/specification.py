@@ -6,11 +6,11 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from penmixed.response.base import Response
 from penmixed.assembly.recipe import Recipe
-from penmixed.response.families import response_of
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
+from penmixed.response.base import Response
+from penmixed.response.families import response_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -147,5 +147,3 @@ class Design:
         penalty_factor = np.full(len(self.names), np.inf)
         penalty_factor[columns] = 0.0
         return replace(self, penalty_factor=penalty_factor)
-
-

@@ -12,8 +12,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from penmixed.response.families import response_class, space_of
-from penmixed.response.laplace import Mode
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import GAUSSIAN, Design
 from penmixed.design.levels import Strata
@@ -23,6 +21,8 @@ from penmixed.inference import wald
 from penmixed.inference.nodewise import Nodewise
 from penmixed.inference.satterthwaite import Satterthwaite
 from penmixed.inference.start import doubt_about, starting_columns
+from penmixed.response.families import response_class, space_of
+from penmixed.response.laplace import Mode
 from penmixed.runtime.parallel import Workers, single_blas_thread
 from penmixed.selection.fit import Fit
 from penmixed.solver.effects import Effects

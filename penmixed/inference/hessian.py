@@ -7,8 +7,8 @@ from scipy.linalg import block_diag
 
 from penmixed.design.scaling import Scaling
 from penmixed.design.step import Step
-from penmixed.response.likelihood import Likelihood
 from penmixed.response.laplace import Laplace, Mode
+from penmixed.response.likelihood import Likelihood
 from penmixed.solver.effects import Effects
 from penmixed.solver.quadrature import Quadrature
 

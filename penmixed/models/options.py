@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from penmixed.response.families import response_class
 from penmixed.assembly.build import Reading, build_design
 from penmixed.assembly.penalty_factors import penalty_factors
 from penmixed.description.specification import Specification
 from penmixed.design.data import GAUSSIAN, INTERCEPT
 from penmixed.errors import InputError
 from penmixed.formula.expressions import caller_namespace
+from penmixed.response.families import response_class
 from penmixed.runtime.parallel import is_small, single_blas_thread
 
 Names = str | Iterable[str]

@@ -12,9 +12,9 @@ from functools import cache
 
 import numpy as np
 
-from penmixed.solver.point import Tether
 from penmixed.path.entrance import Entrance
 from penmixed.path.pool import FullPass
+from penmixed.solver.point import Tether
 from penmixed.solver.problem import Point
 
 # Relative to the information: enough to outweigh a saddle's negative curvature.

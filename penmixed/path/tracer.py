@@ -13,12 +13,12 @@ from typing import Literal, NamedTuple, TypeVar
 import numpy as np
 
 from penmixed.covariance.theta import Theta
+from penmixed.errors import InputError
 from penmixed.path.bridge import Bridge
 from penmixed.path.cut import Cut
-from penmixed.runtime.progress import Progress
 from penmixed.path.entrance import Entrance
 from penmixed.path.pool import FullPass, Pool
-from penmixed.errors import InputError
+from penmixed.runtime.progress import Progress
 from penmixed.solver.problem import Point, Problem
 
 GRID_SPAN = 1e-4  # the last μ of the grid, relative to the first

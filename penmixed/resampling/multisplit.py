@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from penmixed.response.families import response_of
 from penmixed.design.data import Design
 from penmixed.inference import wald
 from penmixed.resampling.halves import warn_of_failures
+from penmixed.response.families import response_of
 from penmixed.runtime.parallel import Workers
 from penmixed.selection.fitting import fit_design
 from penmixed.selection.settings import Settings

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from penmixed.design.data import Design
 from penmixed.covariance.theta import Theta
+from penmixed.design.data import Design
 from penmixed.design.step import Step
 from penmixed.errors import InputError, listing
 from penmixed.response.laplace import Terms

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from penmixed.design.data import Design
 from penmixed.covariance.theta import Extra
+from penmixed.design.data import Design
 from penmixed.design.step import Step
 from penmixed.response.laplace import Mode, OwnSlopes, Terms
 from penmixed.response.likelihood import LEAST_WEIGHT, Likelihood

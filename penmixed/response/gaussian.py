@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from penmixed.covariance.factory import residual_space
-from penmixed.covariance.marginal import Covariance, Solution
-from penmixed.covariance.serial import SerialCovariance
+from penmixed.covariance.marginal import Covariance, SerialCovariance, Solution
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.covariance.theta import Theta
 from penmixed.design.data import Design

@@ -66,7 +66,7 @@ class Mode(NamedTuple):
         return self.solution.solved - self.shifted.solved
 
     def working(self, floor: float) -> tuple[np.ndarray, np.ndarray]:
-        """The Gaussian problem with the same `score`: its response, and weights of at least `floor`.
+        """The Gaussian problem with the same `score`: its response, and weights from `floor` up.
 
         Weights that vanish under separation would leave a Gram matrix without a root.
         """

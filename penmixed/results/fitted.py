@@ -180,7 +180,9 @@ class Results:
     @property
     def r2(self) -> pd.Series:
         """The share of the variance in the fixed effects, `marginal`, and in all, `conditional`."""
-        return pd.Series(explained(self._spec.response, self._step)[:2], ["marginal", "conditional"])
+        return pd.Series(
+            explained(self._spec.response, self._step)[:2], ["marginal", "conditional"]
+        )
 
     @property
     def icc(self) -> float:
@@ -412,7 +414,9 @@ class Results:
         return debiased.table(design, self._spec.space, fit, columns, options)
 
     def _path_record(self) -> PathRecord:
-        return records.path_record(self.path, self._fit, self._position, self._spec.response.wording)
+        return records.path_record(
+            self.path, self._fit, self._position, self._spec.response.wording
+        )
 
     def plot_path(self, *, ax: "Axes | None" = None) -> "Figure":
         """The criterion against μ = λσ², with the choice marked and the model sizes on top."""

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from penmixed.response.families import response_of
 from penmixed.covariance.structures import make_structure
 from penmixed.design.data import Design
 from penmixed.design.step import Step
+from penmixed.response.families import response_of
 
 CRITERIA = ("bic", "aic", "ebic", "mbic", "cv")
 

@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from penmixed.response.families import space_of
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design, contribution
 from penmixed.design.step import Step
 from penmixed.errors import InputError, require_choice, require_count
-from penmixed.response.families import response_of
+from penmixed.response.families import response_of, space_of
 from penmixed.runtime.parallel import Workers
 from penmixed.selection.criteria import first_minimum
 from penmixed.selection.units import resampling_units, shuffled

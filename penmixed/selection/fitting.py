@@ -6,13 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from penmixed.response.families import space_of
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.errors import InputError
 from penmixed.path.crossing import point_at
 from penmixed.path.tracer import PathTracer, with_tracer
-from penmixed.response.families import response_class
+from penmixed.response.families import response_class, space_of
 from penmixed.runtime.parallel import is_small, single_blas_thread
 from penmixed.runtime.progress import Progress, wanting
 from penmixed.selection.criteria import Criteria, first_minimum

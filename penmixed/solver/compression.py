@@ -22,7 +22,8 @@ _LEAST_RESIDUAL = 1e-7
 def compressed(problem: Problem) -> Problem:
     """The problem itself, where that would not pay."""
     space, columns, n = problem.space, problem.columns.array, len(problem.target)
-    count, (n_cells, width) = len(problem.columns) + len(problem.free) + 1, space.layout.effects.shape
+    count = len(problem.columns) + len(problem.free) + 1
+    n_cells, width = space.layout.effects.shape
     pays = n >= max(_LEAST_ROWS, _ROWS_PER_COLUMN * count) and n_cells * width <= n * _MOST_KEPT
     suits = space.is_plain and problem.response.has_scale and count <= _MAX_COLUMNS
     if columns is None or not (pays and suits):

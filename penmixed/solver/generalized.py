@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from penmixed.response.likelihood import Likelihood
 from penmixed.covariance.theta import Theta
 from penmixed.penalties import kernels
 from penmixed.response.laplace import Laplace, Mode
+from penmixed.response.likelihood import Likelihood
 from penmixed.solver.problem import Iterate, Problem
 from penmixed.solver.working_set import WorkingSet
 
@@ -140,4 +140,6 @@ class LaplaceProfile:
         if not max(iterate.theta.variances.tolist(), default=0.0) < _MAX_VARIANCE:
             return True
         on_path = 0 < mu < math.inf
-        return on_path and self._mode is not None and self._likelihood.is_separated(self._mode.terms)
+        return (
+            on_path and self._mode is not None and self._likelihood.is_separated(self._mode.terms)
+        )

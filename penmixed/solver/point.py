@@ -103,7 +103,10 @@ class PointSolver:
                     continue
             if not (degenerate or was_final) and tolerance < current.beta_error < math.inf:
                 goal = _Goal(mu, tether, tolerance / 2)
-            elif len(working.columns) > limit and np.count_nonzero(working.coef) > limit + working.start:
+            elif (
+                len(working.columns) > limit
+                and np.count_nonzero(working.coef) > limit + working.start
+            ):
                 return self._solved(mu, current, False, degenerate)
             elif degenerate or admit is None or not admit(mu, current.solved):
                 worst = max(residual, current.beta_error)

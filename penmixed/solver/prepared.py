@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from penmixed.response.families import response_of
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.design.levels import Strata
 from penmixed.design.scaling import Scaling
 from penmixed.design.step import Step
 from penmixed.penalties.kinds import Lasso, Penalty, PenaltyScales
+from penmixed.response.families import response_of
 from penmixed.solver.compression import compressed
 from penmixed.solver.problem import Point, Problem
 

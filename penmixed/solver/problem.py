@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from penmixed.columns.base import Columns
 from penmixed.covariance.composite import CompositeSpace
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.covariance.theta import Theta
@@ -12,7 +13,6 @@ from penmixed.design.levels import Strata
 from penmixed.penalties.operators import Operator
 from penmixed.response.base import Degeneracy, Response
 from penmixed.response.laplace import Mode
-from penmixed.columns.base import Columns
 
 
 class Problem(NamedTuple):

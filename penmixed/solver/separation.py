@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.design.step import Step
-from penmixed.response.likelihood import Likelihood
-from penmixed.covariance.space import CovarianceSpace
 from penmixed.response.families import response_of
+from penmixed.response.likelihood import Likelihood
 
 _PERFECT = 1e-5  # a row whose fitted mean is this close to a bound is fitted perfectly
 _NOTHING = 1e-7  # the linear programme's own tolerance

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from penmixed.covariance.marginal import Covariance
 from penmixed.columns.array import add_columns
+from penmixed.covariance.marginal import Covariance
 from penmixed.solver.problem import Problem
 
 _DUPLICATE_CORRELATION = 1 - 1e-12  # all that rounding takes from a copy in other units
@@ -17,7 +17,9 @@ _CHUNK_CELLS = 200_000
 class WorkingSet:
     """Ordered as the kernels expect: unpenalised columns, the response, penalised columns."""
 
-    def __init__(self, problem: Problem, fetch: Callable[[np.ndarray], np.ndarray] | None = None) -> None:
+    def __init__(
+        self, problem: Problem, fetch: Callable[[np.ndarray], np.ndarray] | None = None
+    ) -> None:
         """`fetch` gives stored columns sooner than their store would."""
         self._problem, self._fetch = problem, fetch or problem.columns.__getitem__
         space = problem.space

@@ -11,7 +11,7 @@ from typing import Any
 
 from penmixed.errors import InputError
 from penmixed.storage import states
-from penmixed.storage.detaching import detached
+from penmixed.storage.detaching import detached, with_effects
 from penmixed.storage.formats import FORMAT, migrate
 
 # Released pickles name these modules: a `Plink` does, and so does a class that is itself pickled.
@@ -24,7 +24,7 @@ def restore(version: int, kind: str, state: dict[str, Any]) -> Any:
             f"This pickle has format {version}, and this penmixed reads formats up to {FORMAT}. "
             "Upgrade penmixed."
         )
-    return states.load(kind, migrate(version, kind, state))
+    return with_effects(states.load(kind, migrate(version, kind, state)))
 
 
 def _reduce(kind: str, value: Any) -> tuple[Callable[..., Any], tuple[Any, ...]]:

@@ -117,6 +117,7 @@ _MIGRATIONS_2 = {
 # Format 3 also lets `captured` hold a callable by value, beside all that it held before.
 _ADDED_3: Schema = {
     "Plink": _keys("path id"),
+    "Step": _keys("polygenic"),
 }
 _MIGRATIONS_3: dict[str, Callable[[State], State]] = {}
 

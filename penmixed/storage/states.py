@@ -75,6 +75,7 @@ ATTRIBUTES: dict[str, dict[str, str]] = {
     "PenalizedGLMM": _MODEL,
     "PenalizedLMMResults": _RESULTS,
     "PenalizedGLMMResults": _RESULTS,
+    "Step": {"collapsed": "degenerate"},
 }
 _BUILDERS: dict[str, Callable[..., Any]] = {
     "PenalizedLMM": lambda **parts: PenalizedLMM._of(Specification.of(**parts)),

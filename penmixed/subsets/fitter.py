@@ -34,7 +34,9 @@ class SubsetFitter:
         theta = self.problem.space.centered(theta)
         return self._solver.solve(0.0, theta, tolerance=tolerance, max_variance=max_variance)
 
-    def whitened(self, columns: np.ndarray, theta: Theta, max_variance: float = math.inf) -> Whitened:
+    def whitened(
+        self, columns: np.ndarray, theta: Theta, max_variance: float = math.inf
+    ) -> Whitened:
         """Exact where least squares is; otherwise an expansion about the fit of `columns`."""
         problem = self.problem
         if problem.response.has_scale:

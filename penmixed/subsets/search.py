@@ -149,7 +149,9 @@ class SubsetSearch:
             self._fitted.add(subset)
             smaller = [point for _, point in self._best[size::-1]]
             near = next((point for point in smaller if not point.degeneracy), smaller[0])
-            point = self._fitter.solve(self._units.columns(subset), near.theta, _ROUGH, self._max_variance).point
+            point = self._fitter.solve(
+                self._units.columns(subset), near.theta, _ROUGH, self._max_variance
+            ).point
             if size == len(self._best):
                 self._best.append((subset, point))
             elif merit(point) < merit(self._best[size][1]) - _ROUGH**2:

@@ -161,7 +161,7 @@ def test_the_array_constructor(ones, monkeypatch):
     expected = pm.PenalizedLMM(DATA["y"] - 1, exog, DATA["g"]).fit(n_steps=20)
     monkeypatch.setattr(candidates, "LEAST_STORED_CELLS", 0)
     res = pm.PenalizedLMM(DATA["y"] - 1, sparse.csc_array(exog), DATA["g"]).fit(n_steps=20)
-    assert res._design.is_stored
+    assert res._design.x.array is None
     np.testing.assert_allclose(res.params[expected.params.index], expected.params, atol=1e-6)
     np.testing.assert_allclose(
         res.predict(sparse.csr_array(exog), groups=DATA["g"]), res.fittedvalues

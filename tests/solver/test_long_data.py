@@ -33,7 +33,7 @@ def test_the_same_path(random, options, monkeypatch):
     model, sizes = pm.lmm(f"y ~ . - site - group - w + {random}", long_data(), **options), []
 
     def spy(problem):
-        sizes.append(len((problem := compression.compressed(problem)).response))
+        sizes.append(len((problem := compression.compressed(problem)).target))
         return problem
 
     monkeypatch.setattr(prepared, "compressed", spy)
