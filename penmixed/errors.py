@@ -4,10 +4,14 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from types import FrameType
 from typing import Any
+
+_SILENT = ContextVar("silent", default=False)
 
 
 class InputError(ValueError):
@@ -32,7 +36,18 @@ def caller_frame() -> tuple[FrameType, int]:
 
 
 def warn(message: str, category: type[Warning] = PenmixedWarning) -> None:
-    warnings.warn(message, category, stacklevel=caller_frame()[1])
+    if not _SILENT.get():
+        warnings.warn(message, category, stacklevel=caller_frame()[1])
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """`warn` does nothing, in this thread alone. Python's filters are shared by all threads."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
 
 
 def listing(items: Sequence[Any], limit: int = 5) -> str:

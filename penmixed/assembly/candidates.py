@@ -1,6 +1,5 @@
 """Further penalised columns from a matrix: matched to a table's rows, for a fit or a prediction."""
 
-import warnings
 from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +12,7 @@ from penmixed.columns.stored import Moments, StoredColumns, moments_of
 from penmixed.columns.stores import ArrayStore, DaskStore, FrameStore, SparseStore, Store
 from penmixed.design.data import Design
 from penmixed.design.levels import finest_first
-from penmixed.errors import InputError, listing
+from penmixed.errors import InputError, listing, silenced
 from penmixed.tables.containers import as_frame, has_names
 from penmixed.tables.labels import match_groups
 from penmixed.tables.table import Table
@@ -78,7 +77,7 @@ def matched(given: Any, table: Table, rows: np.ndarray) -> tuple[Store, np.ndarr
     if isinstance(store, PlinkStore) and (names := id_column(given)):
         store.require_distinct_ids()
         ids = table.labels(names[0]).iloc[rows]
-        with warnings.catch_warnings(action="ignore"):  # an absent label is an error here
+        with silenced():  # an absent label is an error here
             found = match_groups(store.ids, ids, names[0])
         if (found < 0).any():
             raise InputError(

@@ -1,6 +1,5 @@
 """A known covariance between levels: its checks, and its alignment with the data by label."""
 
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -11,7 +10,7 @@ from scipy.linalg import lapack
 
 from penmixed.assembly.recipe import FactorRecipe
 from penmixed.design.data import RandomFactor, Relation
-from penmixed.errors import InputError, listing
+from penmixed.errors import InputError, listing, silenced
 from penmixed.tables.labels import match_groups
 
 MAX_RELATED_LEVELS = 10_000
@@ -46,7 +45,7 @@ def related(
 
 
 def _positions(labels: pd.Index, wanted: pd.Index, name: str) -> np.ndarray:
-    with warnings.catch_warnings(action="ignore"):  # an absent label is an error here
+    with silenced():  # an absent label is an error here
         return match_groups(labels, pd.Series(wanted), name)
 
 

@@ -1,6 +1,5 @@
 """One variable of a formula as numbers, with what it takes to code new data alike."""
 
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from penmixed.errors import InputError, counted, listing, warn
+from penmixed.errors import InputError, counted, listing, silenced, warn
 from penmixed.formula.binding import Binder
 from penmixed.formula.expressions import Evaluation, Memory, UnknownName
 from penmixed.formula.functions import Categorized
@@ -161,19 +160,21 @@ class Coding:
         if self.binder.moves_rows or self.memory.aligned or not self.columns:
             self.row_wise = False
             return
-        probes = [rows[[0]], rows[[-1]], rows[:200][::-1], rows[1:200:2]]
+        probes = [rows[:200][::-1], rows[1:200:2], rows[[0]], rows[[-1]]]
         for name in self.columns:
             order = np.argsort(
                 factorize(table.column(name).values.iloc[rows], name)[0], kind="stable"
             )
             probes += [rows[order[ends]] for ends in ([0], [-1], [0, 1], [-2, -1])]
+        # The longest go first: a function of the whole column may warn when it gets one row.
+        probes.sort(key=len, reverse=True)
         self.row_wise = all(self._agrees_on(probe, table, captured, values) for probe in probes)
 
     def _agrees_on(
         self, probe: np.ndarray, table: Table, captured: Mapping[str, Any], values: Values
     ) -> bool:
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with silenced():
                 again = self._on(
                     np.arange(len(probe)), table.take(probe, self.columns), captured, None
                 )

@@ -1,7 +1,6 @@
 """Intervals for a new observation."""
 
 import math
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 from penmixed.assembly.recipe import NewRows, code_new_rows
 from penmixed.covariance.layout import is_nested
 from penmixed.description.specification import Specification
-from penmixed.errors import InputError, PenmixedWarning, warn
+from penmixed.errors import InputError, silenced, warn
 from penmixed.inference import wald
 from penmixed.resampling.calibration import held_out_errors
 from penmixed.runtime.parallel import Workers
@@ -50,7 +49,7 @@ class Intervals:
             or fit.kind not in ("unpenalized", "refit")
             or self._design.polygenic is not None
         )
-        with warnings.catch_warnings(action="ignore", category=PenmixedWarning):
+        with silenced():
             if selects:
                 self._calibrate(margins, table, weights, level, cv, workers)
             else:
