@@ -146,7 +146,7 @@ def solve(work: Workspace, x: np.ndarray, spherical: np.ndarray, solved: np.ndar
     """
     cell, effects, scaled, weights = work.cell, work.effects, work.scaled, work.weights
     columns, rows, factor = work.columns, work.rows, work.factor
-    sum_by_effect(cell, effects, scaled, weights, x[None], spherical[None])
+    sum_by_effect(cell, effects, scaled, weights, x[None, :], spherical[None, :])
     for j in range(len(columns)):
         top = columns[j, 0]
         spherical[j] /= factor[top]
