@@ -29,7 +29,7 @@ def exact(data, ratios):
         h = contrasts @ (np.eye(n) + ratio * same) @ contrasts.T
         variances = g / (x * np.linalg.solve(h, x)).sum(axis=0)
         v = h + (x * (models * variances)[:, None]) @ x.T
-        quadratic = np.linalg.solve(v, y[:, None])[..., 0] @ y
+        quadratic = np.linalg.solve(v, y[None, :, None])[..., 0] @ y
         df = round(posterior.POWER * (n - 1))
         logdet = np.linalg.slogdet(v)[1] - (1 - df / (n - 1)) * np.linalg.slogdet(h)[1]
         logs.append(-(logdet + df * np.log(quadratic)) / 2)
