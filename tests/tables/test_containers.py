@@ -37,6 +37,7 @@ def test_long_labels_with_a_gap(container):
     assert res.llf == pytest.approx(fit(DATA[1:]).llf)
 
 
+@pytest.mark.skipif(not hasattr(pl, "Int128"), reason="needs a newer polars")
 def test_labels_of_128_bits():
     labels = pl.Series([2**100 + g for g in DATA["g"].tolist()], dtype=pl.Int128)
     table = pl.from_pandas(DATA).with_columns(g=labels)
