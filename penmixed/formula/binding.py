@@ -16,6 +16,7 @@ _FILLING |= {"interpolate", "ffill", "bfill"}
 _SUMMARIES = {"mean", "median", "sd", "var", "std", "min", "max", "quantile", "nanmean"}
 # The arguments of these are tables to look values up in, and are not matched to the rows.
 _LOOKING_UP = {"map", "isin", "replace", "_in_", "c", "cut", "interp", "searchsorted", "digitize"}
+_LOOKING_UP |= {"_match_"}
 # The first argument of these has a value for each row, and what they return has no index.
 _BY_ROW = {*CATEGORICAL_FUNCTIONS, "scale", "center", "standardize", "poly", "bs", "ns", "cr", "cc"}
 _BY_ROW |= {"where", "ifelse"}
@@ -28,6 +29,32 @@ def _call(function: str, *arguments: Any) -> ast.Call:
 
 def _called(node: ast.Call) -> str:
     return getattr(node.func, "id", None) or getattr(node.func, "attr", "")
+
+
+def _takes_missing(node: ast.Call) -> bool:
+    """As in R, `NA %in% x` is false, and pmin(NA, 1, na.rm=TRUE) is 1."""
+    skips = any(
+        keyword.arg == "na_rm" and ast.unparse(keyword.value) in ("TRUE", "T", "True")
+        for keyword in node.keywords
+    )
+    return _called(node) == "_match_" or (skips and _called(node) in ("pmin", "pmax"))
+
+
+class Recall(ast.NodeTransformer):
+    """Skips the statistics that are remembered: on a few new rows they could fail, or warn.
+
+    One that holds a call of `stateful` must still run, since those take their states in turn.
+    """
+
+    def __init__(self, remembered: Container[int], stateful: Container[str]) -> None:
+        self._remembered, self._stateful = remembered, stateful
+
+    def visit_Call(self, node: Any) -> ast.AST:
+        if _called(node) == "_statistic_" and node.args[0].value in self._remembered:
+            names = (part.id for part in ast.walk(node) if isinstance(part, ast.Name))
+            if not any(name in self._stateful for name in names):
+                return ast.fix_missing_locations(_call("_statistic_", node.args[0], None))
+        return self.generic_visit(node)
 
 
 class Binder(ast.NodeTransformer):
@@ -135,7 +162,7 @@ class Binder(ast.NodeTransformer):
         receiver = getattr(function, "value", None)
         whole = name in _SUMMARIES and not isinstance(receiver, ast.Call | ast.Subscript)
         by_row = name not in _LOOKING_UP and self._meets_rows(node)
-        self._within.append("" if whole else name)
+        self._within.append("" if whole or _takes_missing(node) else name)
         if isinstance(function, ast.Name):
             # In C(C), only the argument is the column; in c(c), only the argument is the caller's.
             self.functions.add(name)

@@ -1,6 +1,7 @@
 """Evaluating an expression of a formula, such as np.log(x), C(a) or poly(x, 2), on all rows."""
 
 import builtins
+import inspect
 import operator
 from collections import ChainMap
 from collections.abc import Callable, Container, Mapping
@@ -11,10 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from penmixed.errors import InputError, caller_frame, close_name, listing
-from penmixed.formula.binding import Binder
+from penmixed.errors import InputError, caller_frame, close_name, listing, warn
+from penmixed.formula.binding import Binder, Recall
 from penmixed.formula.code import Code
+from penmixed.formula.factors import Categorized, factor
 from penmixed.formula.functions import known_names
+from penmixed.formula.vectors import comparable
+from penmixed.tables.table import Table
 
 _RESERVED = ("C", "factor", "as_factor", "I", "offset", "_scale", "_in_")
 _COMPARISONS = {"Lt": "lt", "LtE": "le", "Gt": "gt", "GtE": "ge", "Eq": "eq", "NotEq": "ne"}
@@ -34,7 +38,16 @@ def columns_in(code: Code, known: Container[str]) -> list[str]:
 def caller_namespace() -> Mapping[str, Any]:
     """The names visible where the user called into the package."""
     frame, _ = caller_frame()
-    return ChainMap(frame.f_locals, frame.f_globals)
+    scopes, code, outer = [frame.f_locals], frame.f_code, frame.f_back
+    # A comprehension or an inner function has a frame of its own, with only the outer names that
+    # its Python code uses. The others are in the frame that defined it, if that is still running.
+    while outer is not None and code.co_name != "<module>":
+        if any(constant is code for constant in outer.f_code.co_consts):
+            if code.co_name.startswith("<") or outer.f_code.co_flags & inspect.CO_OPTIMIZED:
+                scopes.append(outer.f_locals)
+            code = outer.f_code
+        outer = outer.f_back
+    return ChainMap(*scopes, frame.f_globals)
 
 
 def captured_by(code: Code, known: Container[str], namespace: Mapping[str, Any]) -> dict[str, Any]:
@@ -62,6 +75,7 @@ class Memory:
     states: list[dict[str, Any]] = field(default_factory=list)  # of each transform in turn
     statistics: dict[int, Any] = field(default_factory=dict)  # such as mean(x), by their number
     aligned: list[int] = field(default_factory=list)  # the caller's Series that go by row
+    numbers_equal_text: bool | None = True  # 1 == "1"; None in a fit from before format 3
 
 
 class Evaluation:
@@ -83,6 +97,7 @@ class Evaluation:
         scope = {f"_{name}_": getattr(self, f"_{name}") for name in helpers}
         scope |= {alias: columns[name] for name, alias in binder.aliases.items()}
         known = ChainMap(known_names(), vars(builtins))
+        stateful = set()
         for name in sorted(binder.values | binder.functions):
             own = captured.get(name)
             if isinstance(own, Unavailable):
@@ -95,9 +110,12 @@ class Evaluation:
             if name in binder.functions and (callable(own) or name in known):
                 function = own if callable(own) and name not in _RESERVED else known[name]
                 scope[f"_function_{name}"] = self._with_state(function)
+                if scope[f"_function_{name}"] is not function:
+                    stateful.add(f"_function_{name}")
+        tree = Recall(self._memory.statistics, stateful).visit(binder.tree)
         try:
             with np.errstate(all="ignore"):
-                return eval(compile(binder.tree, "<formula>", "eval"), scope)
+                return eval(compile(tree, "<formula>", "eval"), scope)
         except InputError:
             raise
         except Exception as error:
@@ -115,6 +133,8 @@ class Evaluation:
         return self._memory.states[self._turn - 1]
 
     def _with_state(self, function: Any) -> Any:
+        if function is factor:
+            return partial(factor, _new_state=self._state)
         if getattr(function, "remembers", False):
             return lambda *args, **options: function(*args, _state=self._state(), **options)
         stateful = getattr(function, "__is_stateful_transform__", False)
@@ -208,8 +228,13 @@ class Evaluation:
 
     def _compare(self, exact: bool, names: str, *operands: Any) -> Any:
         truth, missing = True, False
+        as_in_r = self._memory.numbers_equal_text
+        if as_in_r:
+            operands = tuple(v.values if isinstance(v, Categorized) else v for v in operands)
         operands = tuple(map(self.in_order, operands))
         for name, left, right in zip(names.split(), operands, operands[1:], strict=False):
+            if as_in_r and name in ("Eq", "NotEq"):
+                left, right = comparable(left, right)
             truth = truth & getattr(operator, _COMPARISONS[name])(left, right)
             missing = missing | np.asarray(pd.isna(left)) | np.asarray(pd.isna(right))
         return self._condition(exact, truth, missing)
@@ -221,6 +246,11 @@ class Evaluation:
             and right.dtype.kind in "iu"
             and max(left.max(), right.max()) > 1
         ):
+            if left.ndim and right.ndim and self._learn_from is not None:
+                warn(
+                    f"In {self._label}, & and | combine the bits of two integer columns, where R "
+                    "would ask whether they are zero. For that, write (a != 0) & (b != 0)."
+                )
             return left & right if both else left | right  # flags in the bits of an integer
         left, right = left.astype(float), right.astype(float)
         decided = (left == 0) | (right == 0) if both else (abs(left) > 0) | (abs(right) > 0)
@@ -235,10 +265,12 @@ class UnknownName(InputError):
     def __init__(self, name: str, is_function: bool) -> None:
         self.name, self.is_function = name, is_function
 
-    def explained(self, label: str, columns: list[str]) -> InputError:
+    def explained(self, label: str, table: Table) -> InputError:
         functions = [name.replace("as_", "as.") for name in known_names() if name[0] != "_"]
-        near = close_name(self.name, functions if self.is_function else columns)
+        near = close_name(self.name, functions if self.is_function else table.names)
         hint = f"Did you mean {near!r}?" if near else "Define or import it, or check its spelling."
+        if not self.is_function:
+            hint = table.misreading(self.name) or hint
         return InputError(
             f"{self.name!r} in {label} is neither a column nor a defined name. {hint}"
         )

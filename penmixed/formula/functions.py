@@ -3,22 +3,14 @@
 from collections.abc import Callable
 from functools import cache, partial, reduce
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from penmixed.formula import splines
-from penmixed.tables.labels import exact_positions, factorize
-
-
-class Categorized(NamedTuple):
-    """What C(...) evaluates to."""
-
-    values: Any
-    contrasts: Any = None
-    levels: Any = None
-    reference: Any = None
+from penmixed.formula import factors, splines, vectors
+from penmixed.formula.factors import Categorized
+from penmixed.tables.labels import exact_positions
 
 
 def remembering(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -27,23 +19,10 @@ def remembering(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
 
-def _categorize(values: Any, contrasts: Any = None, *, levels: Any = None) -> Categorized:
-    inner = values if isinstance(values, Categorized) else Categorized(values)
-    return inner._replace(contrasts=contrasts, levels=inner.levels if levels is None else levels)
-
-
-def _relevel(values: Any, ref: Any) -> Categorized:
-    return _categorize(values)._replace(reference=ref)
-
-
 def _floats(values: Any) -> Any:
     if isinstance(values, pd.Series):
         return pd.Series(values.to_numpy(dtype=float, na_value=np.nan), values.index)
     return np.asarray(values, dtype=float)
-
-
-def _combine(*parts: Any) -> list[Any]:
-    return [item for part in parts for item in (list(part) if np.ndim(part) else [part])]
 
 
 def _ifelse(condition: Any, yes: Any, no: Any) -> Any:
@@ -62,8 +41,7 @@ def _as_numeric(values: Any, *, _state: dict[str, Any]) -> Any:
     """As in R, a factor gives the numbers of its levels, and a date its days since 1970."""
     if isinstance(values, Categorized):
         wanted, values = values, pd.Series(values.values)
-        levels = factorize(values, "a factor")[1] if wanted.levels is None else wanted.levels
-        levels = sorted(levels, key=lambda level: level != wanted.reference)
+        levels = _state.get("levels") or factors.ordered_levels(wanted, "as.numeric")
     elif not isinstance(values, pd.Series):
         return _floats(values)
     elif isinstance(values.dtype, pd.CategoricalDtype):
@@ -75,6 +53,9 @@ def _as_numeric(values: Any, *, _state: dict[str, Any]) -> Any:
         return _floats(pd.to_numeric(values, errors="coerce"))
     known = pd.Index(_state.setdefault("levels", [str(level) for level in levels]), dtype=object)
     codes = exact_positions(known, pd.Index([str(value) for value in values], dtype=object))
+    if (codes < 0).any():  # the level 1, where the column has 1.0
+        spelled = exact_positions(known, pd.Index(map(vectors.as_text, values), dtype=object))
+        codes = np.where(codes < 0, spelled, codes)
     return pd.Series(np.where(codes < 0, np.nan, codes + 1.0), values.index)
 
 
@@ -156,7 +137,12 @@ def _quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True) 
 
 def _is_in(values: Any, options: Any) -> Any:
     values = values.values if isinstance(values, Categorized) else values
-    return pd.Series(values).isin(_combine(options))
+    return pd.Series(values).isin(vectors.combine(options))
+
+
+def _match(values: Any, options: Any) -> Any:
+    values, options = (v.values if isinstance(v, Categorized) else v for v in (values, options))
+    return _is_in(*vectors.comparable(values, vectors.combine(options)))
 
 
 @cache
@@ -167,17 +153,23 @@ def known_names() -> dict[str, Any]:
     return {
         **TRANSFORMS,
         **{name: getattr(np, name) for name in from_numpy},
-        **{name: splines.extrapolating(name, TRANSFORMS[name]) for name in ("bs", "cr", "cs")},
-        **dict.fromkeys(["C", "factor", "as_factor"], _categorize),
+        **{name: splines.extrapolating(name, TRANSFORMS[name]) for name in ("cr", "cs")},
+        **dict.fromkeys(["factor", "as_factor"], factors.factor),
         **dict.fromkeys(["TRUE", "T"], True),
         **dict.fromkeys(["FALSE", "F"], False),
+        "C": factors.categorize,
         "Inf": np.inf,
         "NA": np.nan,
-        "_in_": _is_in,
+        "NULL": None,
+        "_in_": _is_in,  # %in% in pickles before format 3, where no number equals a text
+        "_match_": _match,
+        "_range_": vectors.sequence,
         "_scale": TRANSFORMS["scale"],  # for formulas that the package writes
+        "_vector_": vectors.for_arithmetic,
         "as_integer": _as_integer,
         "as_numeric": _as_numeric,
-        "c": _combine,
+        "bs": splines.extrapolating("bs", splines.basis),
+        "c": vectors.combine,
         "cbind": lambda *columns: np.column_stack([_floats(column) for column in columns]),
         "ceiling": np.ceil,
         "cut": _cut,
@@ -193,7 +185,7 @@ def known_names() -> dict[str, Any]:
         "pmax": partial(_parallel, np.maximum, np.fmax),
         "pmin": partial(_parallel, np.minimum, np.fmin),
         "quantile": _quantile,
-        "relevel": _relevel,
+        "relevel": factors.relevel,
         "sd": partial(_summary, lambda values: np.sqrt(_variance(values))),
         "var": partial(_summary, _variance),
     }

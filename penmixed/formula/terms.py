@@ -94,7 +94,11 @@ class _Algebra:
             if isinstance(item, Constant):
                 added, item = added == bool(item.value), item._replace(value=1)
             if added and isinstance(item, Sum):
-                self._sum(item, terms)
+                # Parentheses confine a removal, except that of the intercept.
+                inner = self._sum(item, {(): ()} if () in terms else {})
+                if () not in inner:
+                    terms.pop((), None)
+                terms.update(inner)
             elif added:
                 terms.update(self._terms(item))
             else:

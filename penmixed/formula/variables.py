@@ -12,7 +12,7 @@ from pandas.api.types import infer_dtype
 from penmixed.errors import InputError, counted, listing, silenced, warn
 from penmixed.formula.binding import Binder
 from penmixed.formula.expressions import Evaluation, Memory, UnknownName
-from penmixed.formula.functions import Categorized
+from penmixed.formula.factors import Categorized, contrast_matrix, ordered_levels
 from penmixed.formula.scanner import quote
 from penmixed.tables.labels import exact_positions, factorize
 from penmixed.tables.table import Table, classify, not_numeric
@@ -109,7 +109,7 @@ class Coding:
         try:
             raw = evaluation.run(binder, columns, captured)
         except UnknownName as error:
-            raise error.explained(self.label, table.names) from None
+            raise error.explained(self.label, table) from None
         wanted = raw if isinstance(raw, Categorized) else Categorized(raw)
         ordered, past_range = evaluation.in_order(wanted.values), rows[evaluation.past_range]
         defined, reusable = ~evaluation.undefined, not evaluation.learned_from_rows
@@ -138,15 +138,24 @@ class Coding:
                 f"them to numbers, write C({quote(self.label)}) for a factor, or remove the column."
             )
         codes, self.levels = factorize(labels, self.label)
-        if wanted.levels is not None or wanted.reference is not None:
-            self.levels = self.levels if wanted.levels is None else pd.Index(list(wanted.levels))
-            self.levels = _reference_first(self.levels, wanted.reference, self.label)
+        if wanted.levels is not None or wanted.references:
+            order = ordered_levels(wanted, self.label)
+            if wanted.levels is None:
+                if order[0] not in (used := set(self.levels.tolist())):
+                    raise InputError(
+                        f"In {self.label}, the reference {order[0]!r} is not among the levels "
+                        f"{listing(self.levels.tolist(), 8)} of the rows used."
+                    )
+                order = [level for level in order if level in used]
+            self.levels = pd.Index(order, tupleize_cols=False)
             codes = self._level_codes(labels)
         levels = self.levels.tolist()
         self.suffixes = [f"[{level}]" for level in levels]
         self.reduced_suffixes = [f"[T.{level}]" for level in levels[1:]]
         if wanted.contrasts is not None:
-            self.contrasts, self.reduced_suffixes = _contrasts(wanted.contrasts, levels, self.label)
+            self.contrasts, self.reduced_suffixes = contrast_matrix(
+                wanted.contrasts, levels, self.label
+            )
         return codes
 
     def note_dependence(
@@ -234,19 +243,6 @@ def _for_code(table: Table, name: str, is_factor: bool) -> pd.Series:
     return labels
 
 
-def _reference_first(levels: pd.Index, reference: Any, label: str) -> pd.Index:
-    if reference is None:
-        return levels
-    spellings = {str(level): k for k, level in enumerate(levels.tolist())}
-    # R has only text for levels, so ref="2" also finds the number.
-    first = spellings.get(str(reference), spellings.get(f"{reference}.0"))
-    if first is None:
-        raise InputError(
-            f"In {label}, {reference!r} is not among the levels {listing(levels.tolist(), 8)}."
-        )
-    return levels[[first, *(k for k in range(len(levels)) if k != first)]]
-
-
 def _series(raw: Any, label: str, n_rows: int) -> pd.Series:
     if np.ndim(raw) != 1 or len(raw) != n_rows:
         raise InputError(
@@ -273,17 +269,3 @@ def _numbers(raw: Any, label: str, n_rows: int) -> tuple[np.ndarray, list[str]] 
     if not all(column.is_numeric for column in columns):
         return None
     return np.column_stack([column.values.to_numpy() for column in columns]), list(parts)
-
-
-def _contrasts(spec: Any, levels: list[Any], label: str) -> tuple[np.ndarray, list[str]]:
-    from formulaic.transforms.contrasts import Contrasts, CustomContrasts
-
-    try:
-        spec = spec() if isinstance(spec, type) else spec
-        contrasts = spec if isinstance(spec, Contrasts) else CustomContrasts(spec)
-        matrix = contrasts.get_coding_matrix(levels, reduced_rank=True)
-        pattern = contrasts.get_factor_format(levels, reduced_rank=True)
-    except Exception as error:
-        raise InputError(f"The contrasts of {label} cannot be used: {error}") from error
-    suffixes = [pattern.format(name="", field=name) for name in matrix.columns]
-    return matrix.to_numpy(dtype=float), suffixes
