@@ -1,6 +1,5 @@
 """Standard errors, degrees of freedom and contrasts of an unpenalised fit."""
 
-import re
 from functools import cached_property
 from typing import Any
 
@@ -8,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from penmixed.description.specification import Specification
-from penmixed.errors import InputError, listing
+from penmixed.errors import InputError
 from penmixed.inference import wald
 from penmixed.inference.satterthwaite import Satterthwaite, combined
+from penmixed.results.hypotheses import read_hypotheses, require_consistent
 from penmixed.selection.fit import Fit
 from penmixed.solver.effects import Effects
 
@@ -48,42 +48,19 @@ class WaldTests:
         return self._labelled(self._df(np.eye(len(self._places))))
 
     def _hypotheses(self, given: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The matrix, in the order of the step's columns, and how far β is from meeting it."""
-        names = self._spec.names
-        if (
-            isinstance(given, list | tuple)
-            and given
-            and all(isinstance(each, str) for each in given)
-        ):
-            given = ", ".join(given)
-        if isinstance(given, str):
-            matrix, values = _parsed(given, names)
-        else:
-            is_pair = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0
-            matrix, values = given if is_pair else (given, np.zeros(1))
-            if isinstance(matrix, dict | pd.Series | pd.DataFrame):
-                matrix = matrix if isinstance(matrix, pd.DataFrame) else pd.DataFrame([matrix])
-                if unknown := matrix.columns.difference(names).tolist():
-                    raise InputError(f"The contrast names {listing(unknown)}, which the fit lacks.")
-                matrix = matrix.reindex(columns=names, fill_value=0.0)
-            matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
-        if matrix.shape[1:] != (len(names),) or not matrix.any(axis=1).all():
-            raise InputError(
-                f"Each contrast needs {len(names)} numbers, not all zero, for {listing(names)}."
-            )
+        """The matrix, in the order of the step's columns, and the values that it should give."""
+        matrix, values = read_hypotheses(given, self._spec.names)
         if np.delete(matrix, self._places, axis=1).any():
             raise InputError("A contrast involves a column that was not estimated.")
-        matrix = matrix[:, self._places]
-        return matrix, matrix @ self._step.coef - np.ravel(values)
+        return matrix[:, self._places], values
 
     def t_test(self, given: Any) -> Any:
         from statsmodels.stats.contrast import ContrastResults
 
-        matrix, excess = self._hypotheses(given)
-        errors, effect = (
-            np.sqrt(((matrix @ self.covariance) * matrix).sum(axis=1)),
-            matrix @ self._step.coef,
-        )
+        matrix, values = self._hypotheses(given)
+        errors = np.sqrt(((matrix @ self.covariance) * matrix).sum(axis=1))
+        effect = matrix @ self._step.coef
+        excess = effect - values
         if not self._spec.response.has_scale:
             return ContrastResults(
                 effect=effect, statistic=excess / errors, sd=errors, distribution="norm"
@@ -95,7 +72,9 @@ class WaldTests:
     def wald_test(self, given: Any) -> Any:
         from statsmodels.stats.contrast import ContrastResults
 
-        matrix, excess = self._hypotheses(given)
+        matrix, values = self._hypotheses(given)
+        require_consistent(matrix, values)
+        excess = matrix @ self._step.coef - values
         covariance = matrix @ self.covariance @ matrix.T
         sizes = np.sqrt(covariance.diagonal())
         rank = int(np.linalg.matrix_rank(covariance / np.outer(sizes, sizes), tol=1e-10))
@@ -117,24 +96,3 @@ class WaldTests:
         return ContrastResults(
             F=statistic / rank, df_denom=combined(self._df(uncorrelated)), df_num=rank
         )
-
-
-def _parsed(text: str, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Such as "x = 0, arm[T.b] = arm[T.c]". The names are set aside, since they hold operators."""
-    from formulaic.utils.constraints import LinearConstraints
-
-    aliases = {name: f"column_{k}_" for k, name in enumerate(names)}
-    spellings = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
-    plain = re.sub(
-        rf"`?(?<![\w.])({spellings})(?![\w.\[:])`?", lambda found: aliases[found[1]], text
-    )
-    try:
-        constraints = LinearConstraints.from_spec(plain, list(aliases.values()))
-    except Exception:
-        raise InputError(
-            f'The hypothesis {text!r} cannot be read. Write it as "a = 0, b = 2 * c", with the '
-            f"names {listing(names, 8)}."
-        ) from None
-    return np.asarray(constraints.constraint_matrix, float), np.asarray(
-        constraints.constraint_values, float
-    )
