@@ -63,7 +63,8 @@ def build_design(
     builder = _Builder(text, formula, table, mask, namespace, options)
     for name in series + ids:
         mask.flag(name, np.flatnonzero(table.labels(name).isna()))
-    all_weights = read_weights(weights, table)
+    all_weights = read_weights(weights, table, response_class(options.family).takes_labels)
+    mask.flag(f"{label(formula.response)} with no trials", np.flatnonzero(all_weights == 0))
     mask.flag(str(*weights_column), np.flatnonzero(np.isnan(all_weights)))
     mask.settle()
     # Plain columns are searched for missing values only if copying them turns one up.
@@ -234,6 +235,7 @@ class _Builder:
             if coding.is_code and len(rows) > 3:
                 coding.note_dependence(table, self._captured, self._evaluated[number], rows)
             slips.warn_of_missing_codes(coding)
+            slips.warn_of_units(coding, table)
             if coding.levels is not None and "levels=" not in coding.source:
                 slips.warn_of_lookalikes(coding.label, coding.levels)
         by_column = {n: v for f in recipe.factors for n, v in zip(f.columns, f.labels, strict=True)}

@@ -10,8 +10,9 @@ from penmixed.errors import InputError, listing, warn
 from penmixed.formula.scanner import quote
 from penmixed.formula.terms import Term, label
 from penmixed.formula.variables import Coding
-from penmixed.tables.labels import folded
-from penmixed.tables.table import Table, least_numeric
+from penmixed.tables.labels import SLIGHTLY, folded
+from penmixed.tables.misreading import conversion_advice, first_non_number, starts_with_unit
+from penmixed.tables.table import Table
 
 _NUMBER_AS_TEXT = re.compile(r"\s*[<>≤≥=~$€£]*\s*[-+−]?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?\s*%?\s*")
 _MISSING_CODE = re.compile(
@@ -34,11 +35,12 @@ def reject_accidental_factor(coding: Coding, codes: np.ndarray, table: Table, do
     remedy = f"remove it with `. - {quote(name)}`, or write C({quote(name)}) if it is a factor."
     numeric = [bool(_NUMBER_AS_TEXT.fullmatch(str(level))) for level in levels]
     if not declared and np.mean(numeric) > 0.5:
-        sample = least_numeric(pd.Series([str(level) for level in levels]))
+        # All rows: the one that made the column text may have been dropped.
+        odd = first_non_number(values := table.labels(name))
         raise InputError(
-            f"{name!r} holds numbers as text, such as {sample!r}, "
-            f"and would become {len(levels) - 1:,} dummy columns. Convert it (pd.to_numeric, or "
-            f"read_csv's decimal= and na_values=), {remedy}"
+            f"{name!r} holds numbers as text{'' if odd is None else f', such as {odd!r}'}, and "
+            f"would become {len(levels) - 1:,} dummy columns. {conversion_advice(values)}; or "
+            f"{remedy}"
         )
     many = len(levels) > min(_MANY_LEVELS, len(codes) / 2)
     if dot and (len(levels) == len(codes) if declared else many):
@@ -62,6 +64,19 @@ def warn_of_missing_codes(coding: Coding) -> None:
         )
 
 
+def warn_of_units(coding: Coding, table: Table) -> None:
+    if coding.levels is None or coding.is_code:
+        return
+    values = table.labels(coding.label)
+    if isinstance(values.dtype, pd.CategoricalDtype) or not starts_with_unit(values):
+        return
+    if not _MISSING_CODE.fullmatch(str(values.iloc[0])):
+        warn(
+            f"{coding.label!r} holds numbers below {values.iloc[0]!r}, so it is treated as a "
+            f"factor. {conversion_advice(values)}; or write C({quote(coding.label)})."
+        )
+
+
 def warn_of_lookalikes(name: str, levels: pd.Index) -> None:
     if levels.dtype.kind in "biufmM":
         return
@@ -73,9 +88,9 @@ def warn_of_lookalikes(name: str, levels: pd.Index) -> None:
     ]
     if twins:
         warn(
-            f"{name!r} has labels that differ only in case, spaces or Unicode form: "
+            f"{name!r} has labels that differ {SLIGHTLY}: "
             f"{'; '.join(twins[:3])}{'; ...' * (len(twins) > 3)}. They count as different levels. "
-            "If they are the same, clean the column, as with .str.strip().str.lower()."
+            "If they are the same, clean the column, as with .replace() or .str.strip()."
         )
 
 

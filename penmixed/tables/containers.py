@@ -14,7 +14,16 @@ from penmixed.errors import InputError
 
 
 def _library(value: Any) -> str:
-    return type(value).__module__.partition(".")[0]
+    """Also for a subclass that another package defines."""
+    homes = [kind.__module__.partition(".")[0] for kind in type(value).__mro__]
+    return next((home for home in homes if home in ("polars", "pyarrow", "narwhals")), homes[0])
+
+
+def _native(value: Any) -> Any:
+    """What narwhals wraps. Its own conversion would order the levels by first appearance."""
+    if _library(value) != "narwhals" or not hasattr(value, "to_native"):
+        return value
+    return (value.collect() if hasattr(value, "collect") else value).to_native()
 
 
 def has_names(data: Any) -> bool:
@@ -28,6 +37,7 @@ def has_names(data: Any) -> bool:
 
 
 def as_frame(data: Any) -> pd.DataFrame:
+    data = _native(data)
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, pd.Series):
@@ -55,11 +65,13 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def _column(values: Any) -> Any:
     """Without an index, unless it had one."""
+    values = _native(values)
     foreign = _library(values) in ("polars", "pyarrow") or np.ma.isMaskedArray(values)
     return as_series(values).array if foreign else values
 
 
 def as_series(values: Any) -> pd.Series:
+    values = _native(values)
     if _library(values) == "polars":
         return _from_polars(values.to_frame()).iloc[:, 0].rename(values.name or None)
     if _library(values) == "pyarrow":

@@ -1,6 +1,7 @@
 """Labels of groups and factor levels: numbering them, and finding them again in new data."""
 
 import datetime
+import re
 import unicodedata
 from collections.abc import Hashable
 from decimal import Decimal, InvalidOperation
@@ -11,6 +12,10 @@ import numpy as np
 import pandas as pd
 
 from penmixed.errors import InputError, warn
+
+SLIGHTLY = "only in case, spaces, Unicode form, an invisible character or a final full stop"
+# Joiners, fillers and variation selectors, which Python counts as printable.
+_BLANK = re.compile("[\u034f\u115f\u1160\u180b-\u180d\u2800\u3164\ufe00-\ufe0f\uffa0]")
 
 
 def factorize(values: pd.Series, name: str) -> tuple[np.ndarray, pd.Index]:
@@ -65,7 +70,8 @@ def _meaning(label: Any, dates: bool) -> Hashable:
     try:
         if dates and isinstance(label, str | datetime.date | pd.Period):
             return pd.Timestamp(str(label)).tz_localize(None)
-        if isinstance(label, Number | str):
+        # Decimal would read the plot "1_1" as eleven.
+        if isinstance(label, Number | str) and "_" not in str(label):
             return Decimal(str(label))
     except (InvalidOperation, ValueError):
         pass
@@ -112,8 +118,11 @@ def match_groups(levels: pd.Index, values: pd.Series, name: str) -> np.ndarray:
 
 
 def folded(label: str) -> str:
-    """Equal for labels that differ only in case, spaces or Unicode form."""
-    return "".join(unicodedata.normalize("NFKC", label).casefold().split()).replace("\u200b", "")
+    """Equal for labels that differ `SLIGHTLY`."""
+    if not (label.isascii() and label.isprintable()):
+        visible = "".join(c for c in label if unicodedata.category(c) not in ("Cc", "Cf"))
+        label = unicodedata.normalize("NFKC", _BLANK.sub("", visible))
+    return "".join(label.casefold().split()).removesuffix(".")
 
 
 def _warn_of_near_misses(levels: pd.Index, unseen: pd.Index, name: str) -> None:
@@ -121,5 +130,5 @@ def _warn_of_near_misses(levels: pd.Index, unseen: pd.Index, name: str) -> None:
     if near := [label for label in unseen.tolist() if folded(label) in known]:
         warn(
             f"The label {near[0]!a} of {name!r} counts as a new group, although it differs from "
-            f"{known[folded(near[0])]!a} only in case, spaces or Unicode form."
+            f"{known[folded(near[0])]!a} {SLIGHTLY}."
         )

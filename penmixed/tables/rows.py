@@ -56,8 +56,8 @@ class RowMask:
         return shown + (f" and {len(worst) - 5:,} more columns" if len(worst) > 5 else "")
 
 
-def read_weights(weights: Any, table: Table) -> np.ndarray:
-    """NaN marks a missing row, which only a column of the data may have."""
+def read_weights(weights: Any, table: Table, are_trials: bool = False) -> np.ndarray:
+    """NaN marks a missing row, which only a column of the data may have. Trials may be zero."""
     if weights is None:
         return np.ones(table.n_rows)
     is_name = np.ndim(weights) == 0
@@ -83,6 +83,8 @@ def read_weights(weights: Any, table: Table) -> np.ndarray:
         raise not_numeric(name, column.values, "must hold the weights")
     values = column.values.to_numpy()
     invalid = (values <= 0) | np.isinf(values) | (np.isnan(values) & (not is_name))
+    if are_trials:
+        invalid &= values != 0
     if invalid.any():
         raise InputError(
             f"Weights must be positive and finite, not negative, zero or NaN, but {name!r} has "

@@ -13,6 +13,7 @@ from pandas.api.types import infer_dtype
 from penmixed.errors import InputError, listing, suggestion
 from penmixed.runtime.parallel import in_threads, spans
 from penmixed.tables.containers import as_frame, from_dictionary
+from penmixed.tables.misreading import conversion_advice, first_non_number, header_advice
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
@@ -63,7 +64,7 @@ class Table:
         wanted = set(names)
         if not wanted <= self.positions.keys():
             absent = [name for name in names if name not in self.positions]
-            hint = suggestion(absent[0], self.names)
+            hint = self.misreading(absent[0]) or suggestion(absent[0], self.names)
             if absent[0] in self.index.names:
                 hint = f"{absent[0]!r} is in the index: call data.reset_index() first."
             raise InputError(f"{where} needs {listing(absent)}, which the data lack. {hint}")
@@ -72,6 +73,10 @@ class Table:
                 f"The data have duplicate column names: {listing(sorted(repeated))}. Rename or "
                 "drop the copies."
             )
+
+    def misreading(self, absent: str) -> str | None:
+        """The option of read_csv that would have given the table this column."""
+        return header_advice(self._frame, absent)
 
     @cached_property
     def not_plain(self) -> set[str]:
@@ -146,15 +151,9 @@ class Table:
         )
 
 
-def least_numeric(values: pd.Series) -> Any:
-    """The first value that does not read as a number, or else the first of all."""
-    odd = values[pd.to_numeric(values.map(str), errors="coerce").isna()]
-    return (odd if len(odd) else values).iloc[0]
-
-
 def not_numeric(label: str, values: pd.Series, role: str) -> InputError:
-    sample = least_numeric(values.dropna().astype(object))
-    return InputError(
-        f"{label!r} {role}, but holds non-numeric {values.dtype} values such as {sample!r}. "
-        "Convert it, for instance with pd.to_numeric."
-    )
+    odd = first_non_number(values)
+    held = f"non-numeric {values.dtype} values such as {odd!r}"
+    if odd is None:
+        held = f"non-numeric {values.dtype} values, although all of them read as numbers"
+    return InputError(f"{label!r} {role}, but holds {held}. {conversion_advice(values)}.")
