@@ -246,9 +246,10 @@ class Evaluation:
             and right.dtype.kind in "iu"
             and max(left.max(), right.max()) > 1
         ):
-            if left.ndim and right.ndim and self._learn_from is not None:
+            is_mask = both and left.ndim != right.ndim  # flags & 4 would be pointless in R
+            if not is_mask and self._learn_from is not None:
                 warn(
-                    f"In {self._label}, & and | combine the bits of two integer columns, where R "
+                    f"In {self._label}, & and | combine the bits of two integers, where R "
                     "would ask whether they are zero. For that, write (a != 0) & (b != 0)."
                 )
             return left & right if both else left | right  # flags in the bits of an integer

@@ -142,7 +142,8 @@ def _is_in(values: Any, options: Any) -> Any:
 
 def _match(values: Any, options: Any) -> Any:
     values, options = (v.values if isinstance(v, Categorized) else v for v in (values, options))
-    return _is_in(*vectors.comparable(values, vectors.combine(options)))
+    found = _is_in(*vectors.comparable(values, vectors.combine(options)))
+    return found if np.ndim(values) else found.iloc[0]
 
 
 @cache

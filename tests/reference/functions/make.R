@@ -23,6 +23,7 @@ terms <- c(
   "I(t %in% 2^1:4)", "I(t %in% 1.5:4 + x)", "I(t %in% c(1:2, 6:5))", "I(t %in% 4:max(t))",
   "I(t %in% (c(1, 2) * 2))", "I(t %in% (c(1, 2) + c(2, 3)))", "I(-t %in% -c(1, 2))",
   "I(x + z %in% c(NA, 1))", "I(x + z %in% 1:9)", "pmin(z, 5, na.rm = TRUE)",
+  "I(x * 2 %in% 1:3)",
   "I(t == '1')", "I('2' != t)", "I(t / 4 == '0.5')", "I(t %in% c('1', 3))", "I(factor(t) == 2)",
   "I(factor(t) == '2')", "I(ifelse(t > 3, '1', 'b') == 1)", "I(ifelse(t > 3, '1', 'b') %in% 1:2)",
   "factor(arm, c('c', 'b', 'a'))", "factor(t, 6:1)", "factor(t, levels = c(6:4, 1:3))",
