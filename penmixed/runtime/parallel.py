@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from threadpoolctl import ThreadpoolController
 
 from penmixed.errors import InputError
+from penmixed.runtime.parcel import Parcel
 from penmixed.runtime.progress import Progress, wanting
 
 Task = TypeVar("Task")
@@ -84,7 +85,8 @@ def run_tasks(
     """Outcomes in the tasks' order, on whichever back end joblib is configured with."""
     import joblib
 
-    calls = (joblib.delayed(_run)(function, task) for task in tasks)
+    parcel = Parcel(function)
+    calls = (joblib.delayed(_run)(parcel, task) for task in tasks)
     # The kernels are compiled for writable arrays; copy-on-write maps count as such.
     try:
         runner = joblib.Parallel(n_jobs=n_jobs, mmap_mode="c", return_as="generator")
@@ -92,7 +94,7 @@ def run_tasks(
         runner = joblib.Parallel(n_jobs=n_jobs, mmap_mode="c")
     outcomes = []
     # Limited here too, so that it is not set and lifted for every task.
-    with single_blas_thread(), Progress(label, len(tasks), progress) as bar:
+    with single_blas_thread(), wanting(progress), Progress(label, len(tasks)) as bar:
         for outcome in runner(calls):
             outcomes.append(outcome)
             bar.advance()
