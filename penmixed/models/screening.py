@@ -20,6 +20,7 @@ from penmixed.formula.scanner import quote, scan
 from penmixed.models.lmm import lmm
 from penmixed.results.screening import Screening
 from penmixed.runtime.parallel import Workers
+from penmixed.runtime.progress import one_bar
 from penmixed.selection.criteria import Criteria
 from penmixed.selection.cross_validation import CV
 from penmixed.selection.fitting import fit_design
@@ -39,6 +40,7 @@ class _Trial(NamedTuple):
     columns: np.ndarray
 
 
+@one_bar
 def screen_random_effects(
     formula: str,
     data: Any,

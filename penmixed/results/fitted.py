@@ -28,6 +28,7 @@ from penmixed.results.prediction import new_table, predict_rows
 from penmixed.results.simulation import simulated
 from penmixed.results.wald_tests import WaldTests
 from penmixed.runtime.parallel import Workers
+from penmixed.runtime.progress import one_bar
 from penmixed.selection.criteria import Criteria
 from penmixed.selection.fit import Fit
 from penmixed.selection.fitting import fit_design
@@ -371,6 +372,7 @@ class Results:
         """Test the contrasts of `t_test` jointly: by F, or by χ² for a `glmm`. Always `scalar`."""
         return self._tests.wald_test(r_matrix)
 
+    @one_bar
     def debias(
         self,
         terms: Any = None,

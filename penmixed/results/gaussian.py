@@ -15,6 +15,7 @@ from penmixed.results.fitted import Results
 from penmixed.results.intervals import Intervals
 from penmixed.results.prediction import new_table
 from penmixed.runtime.parallel import Workers
+from penmixed.runtime.progress import one_bar
 from penmixed.selection.cross_validation import CV
 from penmixed.tables.rows import read_weights
 
@@ -71,6 +72,7 @@ class PenalizedLMMResults(Results):
     def _intervals(self) -> Intervals:
         return Intervals(self._spec, self._fit, self._position, self._effects)
 
+    @one_bar
     def predict_interval(
         self,
         newdata: Any,

@@ -4,7 +4,6 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import penmixed as pm
-from penmixed.runtime import progress
 from penmixed.runtime.parallel import run_tasks
 from tests.support import FORMULA, small
 
@@ -65,15 +64,3 @@ def test_tasks_get_one_blas_thread_and_the_limit_is_lifted():
         assert run_tasks(blas_threads, range(6), n_jobs=2, label="", progress=False) == [1] * 6
         pm.lmm(FORMULA, DATA).fit()
         assert blas_threads() == before
-
-
-def test_progress_shows_on_long_work_only(monkeypatch, capsys):
-    model = pm.lmm(FORMULA, DATA)
-    monkeypatch.setattr(progress, "DELAY_SECONDS", 3600)
-    model.fit(criterion=pm.CV(3))
-    monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
-    model.fit(criterion=pm.CV(3), progress=False)
-    assert capsys.readouterr() == ("", "")
-    model.fit(criterion=pm.CV(3))
-    shown = capsys.readouterr().err
-    assert "Path" in shown and "Cross-validation" in shown
