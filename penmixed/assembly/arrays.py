@@ -1,11 +1,11 @@
 """Arrays as a table and a formula, so that they pass the same checks as any data."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from penmixed.assembly.candidates import as_store
 from penmixed.design.data import INTERCEPT
 from penmixed.errors import InputError
 from penmixed.formula.scanner import quote
@@ -38,7 +38,7 @@ def _vector(values: Any, role: str) -> pd.Series:
 
 def _common_index(given: dict[str, Any]) -> pd.Index:
     lengths = {
-        role: len(as_frame(values)) if isinstance(values, Mapping) else np.shape(values)[0]
+        role: len(as_frame(values)) if has_names(values) else np.shape(values)[0]
         for role, values in given.items()
     }
     if len(set(lengths.values())) > 1:
@@ -119,6 +119,17 @@ def _twin(values: pd.Series, fixed: pd.DataFrame) -> str | None:
         if np.array_equal(fixed.iloc[:, position].to_numpy(dtype=object, na_value=None), wanted):
             return str(fixed.columns[position])
     return None
+
+
+def beside_arrays(candidates: Any, arrays: tuple[Any, ...]) -> Any:
+    """Without an index among the arrays, a table of candidates goes by position, as they do."""
+    is_indexed = any(isinstance(values, pd.Series | pd.DataFrame) for values in arrays)
+    return as_store(candidates) if has_names(candidates) and not is_indexed else candidates
+
+
+def is_exog_stored(names: dict[str, list[str]]) -> bool:
+    """Whether a model's candidates are its `exog`. Format 2 did not note separate ones."""
+    return "candidates" not in names and set(names["exog"]) <= {INTERCEPT}
 
 
 def as_new_table(names: dict[str, list[str]], exog: Any, groups: Any, exog_re: Any) -> pd.DataFrame:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from penmixed.assembly import slips
-from penmixed.assembly.candidates import id_column, with_candidates
+from penmixed.assembly.candidates import warn_of_coded_columns, with_candidates
 from penmixed.assembly.correlation import Correlation, is_date, read_series
 from penmixed.assembly.groups import check_factor, count_levels, number_levels
+from penmixed.assembly.pairing import id_column
 from penmixed.assembly.recipe import FactorRecipe, Recipe, require_finite
 from penmixed.assembly.relations import related
 from penmixed.columns.array import ArrayColumns, standardize
@@ -73,6 +74,7 @@ def build_design(
     mask.warn_if_most_are_gone()
     design, recipe = built
     builder.review(recipe)
+    warn_of_coded_columns(design)
     if options.candidates is not None:
         skipped, prefix = (
             (options.exog_ones[0], ("x", 1)) if options.exog_ones else (None, ("c", 0))

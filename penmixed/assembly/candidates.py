@@ -5,16 +5,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from penmixed.assembly.pairing import paired
+from penmixed.columns import missing_calls
+from penmixed.columns.dask_store import DaskStore
 from penmixed.columns.plink import Plink, PlinkStore
 from penmixed.columns.stored import Moments, StoredColumns, moments_of
-from penmixed.columns.stores import ArrayStore, DaskStore, FrameStore, SparseStore, Store
+from penmixed.columns.stores import ArrayStore, FrameStore, SparseStore, Store
+from penmixed.columns.variants import Variants
 from penmixed.design.data import Design
 from penmixed.design.levels import finest_first
-from penmixed.errors import InputError, listing, silenced
+from penmixed.errors import InputError, counted, listing, warn
 from penmixed.tables.containers import as_frame, has_names
-from penmixed.tables.labels import match_groups
 from penmixed.tables.table import Table
 
 LEAST_STORED_CELLS = 2_000_000
@@ -29,6 +31,10 @@ class CandidateRecipe:
     alleles: list[list[str]] | None  # the counted ones, and the others
     origin: str
     n_missing: int
+    # These three are None in format 2, and the last two without PLINK files.
+    left_out: list[int] | None  # columns of the store, beside `skipped`
+    ids: list[str] | None
+    loci: list[str] | None
 
 
 def as_store(given: Any) -> Store:
@@ -67,39 +73,23 @@ def column_of_ones(store: Store) -> int | None:
     return int(ones[0]) if len(ones) else None
 
 
-def id_column(given: Any) -> list[str]:
-    return [str(given.id)] if isinstance(given, Plink) and given.id is not None else []
-
-
-def matched(given: Any, table: Table, rows: np.ndarray) -> tuple[Store, np.ndarray]:
-    """The store, and its row for each of these rows of the table."""
-    store = as_store(given)
-    if isinstance(store, PlinkStore) and (names := id_column(given)):
-        store.require_distinct_ids()
-        ids = table.labels(names[0]).iloc[rows]
-        with silenced():  # an absent label is an error here
-            found = match_groups(store.ids, ids, names[0])
-        if (found < 0).any():
-            raise InputError(
-                f"The .fam file lacks the IDs {listing(ids[found < 0].unique().tolist())} of "
-                f"{names[0]!r}. It has IDs such as {store.ids[0]!r}."
-            )
-        samples, found = np.unique(found, return_inverse=True)
-        store.keep(samples)
-        return store, found
-    if store.shape[0] != table.n_rows:
-        raise InputError(
-            f"The candidates have {store.shape[0]:,} rows, but the data have {table.n_rows:,}. "
-            "Give one row for each row of the data."
+def usable_columns(store: Store) -> np.ndarray:
+    """Readies a store for a fit, and gives the columns that the fit may use."""
+    missing_calls.recognize_missing_calls(store)
+    if len(store.left_out) == store.shape[1]:
+        raise InputError("The candidates have no columns, or only variants at negative positions.")
+    if store.left_out:
+        warn(
+            f"As in PLINK, a negative position in the .bim file leaves a variant out: "
+            f"{counted(len(store.left_out), 'variant')}, from line {store.left_out[0] + 1} on."
         )
-    if isinstance(given, pd.DataFrame) and not given.index.equals(table.index):
-        if not (given.index.is_unique and table.index.isin(given.index).all()):
-            raise InputError(
-                "The index of `candidates` is not the data's. Align them, or pass "
-                "candidates.set_axis(data.index) to pair the rows by position."
-            )
-        return store, given.index.get_indexer(table.index[rows])
-    return store, rows
+    return np.delete(np.arange(store.shape[1]), list(store.left_out))
+
+
+def warn_of_coded_columns(design: Design) -> None:
+    """In the table itself a gap drops its row, so the choice is the user's."""
+    if coded := missing_calls.coded_columns(design.x[:], design.center, design.spread):
+        missing_calls.warn_of_missing_calls(listing([design.names[j] for j in coded]))
 
 
 def with_candidates(
@@ -111,8 +101,9 @@ def with_candidates(
     prefix: tuple[str, int],
 ) -> tuple[Design, CandidateRecipe]:
     """Unnamed columns get a prefix, and are counted from the number beside it."""
-    store, rows = matched(given, table, rows)
-    numbers = np.delete(np.arange(store.shape[1]), [] if skipped is None else skipped)
+    store = as_store(given)
+    rows, numbers = paired(given, store, table, rows), usable_columns(store)
+    numbers = numbers[numbers != skipped]
     names = [
         store.names[j] if store.names else f"{prefix[0]}{j + prefix[1]}" for j in numbers.tolist()
     ]
@@ -136,15 +127,18 @@ def with_candidates(
         )
     for k, probed in zip(factors, moments.probed, strict=True):
         levels[np.abs(probed[numbers]) <= 1e-10 * spread * design.n_rows**0.5] = k
-    is_plink = isinstance(store, PlinkStore)
+    variants = store.variants.taken(numbers.tolist()) if isinstance(store, PlinkStore) else None
     recipe = CandidateRecipe(
         start=len(design.names),
         width=store.shape[1],
         skipped=skipped,
         named=store.names is not None,
-        alleles=store.alleles if isinstance(store, PlinkStore) else None,
-        origin=" variants, as counts of the .bim file's first allele" * is_plink,
+        alleles=variants.alleles if variants else None,
+        origin=" variants, as counts of the .bim file's first allele" * bool(variants),
         n_missing=moments.n_missing,
+        left_out=list(store.left_out),
+        ids=variants.ids if variants else None,
+        loci=variants.loci if variants else None,
     )
     terms = design.term_of_column.max(initial=-1) + 1 + np.arange(len(numbers))
     return replace(
@@ -171,20 +165,25 @@ def candidate_sums(
         raise InputError(
             "The model has selected candidates, so pass theirs for the new rows: candidates=."
         )
-    store, rows = matched(table.candidates, table, rows)
-    found, flipped = _located(
-        recipe, store, [design.names[j] for j in columns], columns - recipe.start
-    )
+    store = as_store(table.candidates)
+    rows = paired(table.candidates, store, table, rows)
+    found, flipped = _located(recipe, store, design.names[recipe.start :], columns - recipe.start)
+    # A few new rows cannot show that a column holds genotypes, but the fit's rows can.
+    is_genotype = missing_calls.like_genotypes(design.center[columns], design.spread[columns])
     means, signs = design.center[columns], np.where(flipped, -1.0, 1.0)
     own_means = np.where(flipped, 2 - means, means)
     if len(found) * store.shape[0] <= 20_000_000:
-        values = store.dense(found)[rows] - own_means
+        values = store.dense(found)[rows]
+        values[(values == missing_calls.MISSING_CALL) & is_genotype] = np.nan
+        values -= own_means
         if len(bad := np.flatnonzero(np.isinf(values).any(axis=0))):
             raise InputError(
                 f"The candidates {listing([design.names[j] for j in columns[bad]])} have infinite "
                 "values."
             )
         return (coef * signs) @ np.nan_to_num(values).T + (coef @ means)[:, None]
+    if is_genotype.any():
+        missing_calls.recognize_missing_calls(store)
     fill = np.zeros(store.shape[1])
     fill[found] = own_means
     moments = Moments(fill, fill, fill, np.ones(len(fill)), 0, fill)
@@ -196,30 +195,41 @@ def _located(
     recipe: CandidateRecipe, store: Store, names: list[str], positions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The columns in a new store, and whether it counts their other allele."""
-    flipped = np.zeros(len(names), dtype=bool)
+    flipped, wanted = np.zeros(len(positions), dtype=bool), positions.tolist()
     if not (recipe.named and store.names):
-        if store.shape[1] != recipe.width:
-            raise InputError(
-                f"The candidates have {store.shape[1]:,} columns, but had {recipe.width:,} in the "
-                "fit."
-            )
-        return positions + (recipe.skipped is not None and positions >= recipe.skipped), flipped
-    places = {name: k for k, name in enumerate(store.names)}
-    if absent := [name for name in names if name not in places]:
-        raise InputError(f"The new candidates lack {listing(absent)}, which the prediction needs.")
-    found = np.array([places[name] for name in names])
-    if recipe.alleles is not None and isinstance(store, PlinkStore):
-        for k, (j, own) in enumerate(zip(positions.tolist(), found.tolist(), strict=True)):
-            before, now = [a[j] for a in recipe.alleles], [a[own] for a in store.alleles]
-            # PLINK writes 0 for an allele that the samples lack.
-            same, swapped = (
-                all("0" in pair or pair[0] == pair[1] for pair in zip(before, each, strict=True))
-                for each in (now, now[::-1])
-            )
-            if not (same or swapped):
-                raise InputError(
-                    f"{names[k]!r} has the alleles {'/'.join(now)}, but had {'/'.join(before)} in "
-                    "the fit."
-                )
-            flipped[k] = not same
+        return _by_position(recipe, store)[positions], flipped
+    if recipe.alleles is None or not isinstance(store, PlinkStore):
+        places = {name: k for k, name in enumerate(store.names)}
+        return _all_found([places.get(names[j]) for j in wanted], names, wanted), flipped
+    if recipe.ids is None or recipe.loci is None:
+        fit = Variants.from_names(names, recipe.alleles)
+    else:
+        fit = Variants(recipe.ids, recipe.loci, recipe.alleles)
+    found = _all_found([store.variants.find(fit, j, names[j]) for j in wanted], names, wanted)
+    if doubtful := [names[j] for j in positions[np.isin(found, store.left_out)]]:
+        warn(
+            f"The prediction uses {listing(doubtful)}, which PLINK would leave out for a negative "
+            "position in the .bim file."
+        )
+    for k, (j, own) in enumerate(zip(wanted, found.tolist(), strict=True)):
+        flipped[k] = store.variants.is_flipped(own, fit.pair(j), names[j])
     return found, flipped
+
+
+def _by_position(recipe: CandidateRecipe, store: Store) -> np.ndarray:
+    """The new store's column for each of the fit's. Either may lack those that are left out."""
+    usable = np.delete(np.arange(recipe.width), recipe.left_out or [])
+    places = usable
+    if store.shape[1] != recipe.width:
+        places = np.delete(np.arange(store.shape[1]), list(store.left_out))
+    if len(places) != len(usable):
+        raise InputError(
+            f"The candidates have {store.shape[1]:,} columns, but had {recipe.width:,} in the fit."
+        )
+    return places[usable != recipe.skipped]
+
+
+def _all_found(found: list[int | None], names: list[str], wanted: list[int]) -> np.ndarray:
+    if absent := [names[j] for j, k in zip(wanted, found, strict=True) if k is None]:
+        raise InputError(f"The new candidates lack {listing(absent)}, which the prediction needs.")
+    return np.array(found)

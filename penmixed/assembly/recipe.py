@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from penmixed.assembly.candidates import CandidateRecipe, candidate_sums, id_column
+from penmixed.assembly.candidates import CandidateRecipe, candidate_sums
+from penmixed.assembly.pairing import id_column
 from penmixed.design.data import Design
 from penmixed.errors import InputError, listing
 from penmixed.formula.blocks import Block

@@ -23,18 +23,19 @@ def _tiles(
         for rows in spans(n, height):
             raw = block[rows, columns]
             may_be_nan = raw.dtype.kind == "f" or np.ma.isMaskedArray(raw)
-            values = as_floats(raw, None)
+            values = as_floats(raw, code if may_be_nan else None)
             missing = np.isnan(values) if may_be_nan else None if code is None else raw == code
             if shift is not None:
                 values -= shift
             yield rows, columns, values, missing if missing is not None and missing.any() else None
 
 
-def _sparse_parts(block: Any) -> tuple[Any, Any]:
-    if getattr(block, "is_complete", False):
+def _sparse_parts(block: Any, code: int | None) -> tuple[Any, Any]:
+    """Taken about zero, so a store gives no other origin for a sparse block."""
+    if code is None and getattr(block, "is_complete", False):
         return block, None
     values, missing = block.copy(), block.copy()
-    missing.data = 1.0 * np.isnan(block.data)
+    missing.data = 1.0 * np.isnan(as_floats(block.data, code))
     values.data[missing.data > 0] = 0.0
     return values, missing
 
@@ -46,7 +47,7 @@ def moments(
     count = len(vectors)
     out = np.zeros((2 * count + 1, block.shape[1]))
     if hasattr(block, "tocsc"):
-        values, missing = _sparse_parts(block.tocsc())
+        values, missing = _sparse_parts(block.tocsc(), code)
         out[:count], out[-1] = vectors @ values, vectors[0] @ values.power(2)
         out[count:-1] = 0.0 if missing is None else vectors @ missing
         return out
@@ -70,7 +71,7 @@ def products(
 ) -> np.ndarray:
     """With the values less their origin; `fill` is what a missing one is taken for."""
     if hasattr(block, "tocsc"):
-        values, missing = _sparse_parts(block.tocsc())
+        values, missing = _sparse_parts(block.tocsc(), code)
         return vectors @ values + (0.0 if missing is None else (vectors @ missing) * fill[span])
     out, gaps = np.zeros((len(vectors), block.shape[1])), fill[span] - origin[span]
     for rows, columns, values, missing in _tiles(block, origin[span], code):

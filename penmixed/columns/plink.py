@@ -1,6 +1,8 @@
 """PLINK 1 file sets, read through bed-reader."""
 
+import csv
 import os
+import re
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,23 +11,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from penmixed.columns.missing_calls import MISSING_CALL
 from penmixed.columns.stores import Store
+from penmixed.columns.variants import Variants
 from penmixed.errors import InputError, listing
+
+_QUOTED = re.compile(r'(^|\s)"[^"]*[^"\s]"(\s|$)')
 
 
 @dataclass(frozen=True)
 class Plink:
     """Genotypes in a PLINK 1 file set, for `candidates=` and `kinship`. Needs `penmixed[plink]`.
 
-    Each variant is the count of the first allele in the .bim file.
+    Each variant is the count of the first allele in the .bim file. As in PLINK, variants with a
+    negative position are left out.
 
     Parameters
     ----------
     path : str or Path
         The .bed file. The .bim and .fam files lie beside it.
-    id : str, optional
+    id : str or list of two str, optional
         The data's column of sample IDs, which are matched with the .fam file's IIDs and may
-        repeat. Without it, the samples are the data's rows, in order.
+        repeat; or its columns of FIDs and IIDs, for a file in which families share IIDs.
+        Without it, the samples are the data's rows, in order.
 
     Examples
     --------
@@ -38,48 +46,58 @@ class Plink:
 
 
 def _read_text(path: Path) -> pd.DataFrame:
+    """PLINK knows no quoting. R's write.table quotes whole columns, which is undone."""
+    options: dict[str, Any] = {"sep": r"\s+", "header": None, "dtype": str, "na_filter": False}
     try:
-        table = pd.read_csv(path, sep=r"\s+", header=None, dtype=str, keep_default_na=False)
+        with path.open(encoding="utf-8-sig") as file:
+            quoted = all(_QUOTED.search(line) for line in file if line.strip())
+        table = pd.read_csv(
+            path, quoting=csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE, **options
+        )
     except (pd.errors.ParserError, pd.errors.EmptyDataError, UnicodeError) as error:
         raise InputError(f"{path} cannot be read: {error}") from None
-    if table.shape[1] != 6 or (table[5].fillna("") == "").any():
+    if path.suffix == ".bim" and table.shape[1] == 5:  # the centimorgans are optional
+        table = table.set_axis([0, 1, 3, 4, 5], axis=1)
+    is_wide = path.suffix == ".bim" and table.shape[1] > 6  # a .fam file may add phenotypes
+    if is_wide or 5 not in table or (table[5].fillna("") == "").any():
         raise InputError(f"{path} must have six fields in every line. Is it truncated?")
+    if table[1][0].startswith("'") and table[1].str.fullmatch("'.+'").all():
+        table[1] = table[1].str[1:-1]
     return table
 
 
 class PlinkStore(Store):
-    missing_code = -127
+    missing_code = MISSING_CALL
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         stem = os.fspath(path).removesuffix(".bed")
         self.path, fam, bim = (Path(stem + end).absolute() for end in (".bed", ".fam", ".bim"))
         if absent := [str(file) for file in (self.path, fam, bim) if not file.is_file()]:
             raise InputError(f"The PLINK file set lacks {listing(absent)}.")
-        self.ids, variants = pd.Index(_read_text(fam)[1].str.strip("'").tolist()), _read_text(bim)
+        samples, lines = _read_text(fam), _read_text(bim)
+        self.fids, self.iids = (pd.Index(samples[k].tolist()) for k in (0, 1))
         self._samples: np.ndarray | None = None
-        self.shape = self._counts = len(self.ids), len(variants)
-        self.alleles = [list(map(sys.intern, variants[k].tolist())) for k in (4, 5)]
-        names = variants[1].str.strip("'")
-        if (unclear := names.duplicated(keep=False) | (names == ".")).any():
-            own = variants[unclear]
-            pairs = [":".join(sorted(pair)) for pair in zip(own[4], own[5], strict=True)]
-            names[unclear] = own[0] + ":" + own[3] + ":" + pairs
-        self.names = names.tolist()
-        expected, size = 3 + len(variants) * ((len(self.ids) + 3) // 4), self.path.stat().st_size
+        self.shape = self._counts = len(samples), len(lines)
+        self.variants = Variants(
+            lines[1].tolist(),
+            (lines[0] + ":" + lines[3]).tolist(),
+            [list(map(sys.intern, lines[k].tolist())) for k in (4, 5)],
+        )
+        self.left_out = tuple(np.flatnonzero(lines[3].str.startswith("-")).tolist())
+        self.names = self.variants.names(self.left_out)
+        expected, size = 3 + len(lines) * ((len(samples) + 3) // 4), self.path.stat().st_size
         with self.path.open("rb") as file:
             if file.read(3) != b"\x6c\x1b\x01":
                 raise InputError(f"{self.path} is no PLINK 1 .bed file in variant-major order.")
         if size != expected:
             raise InputError(
-                f"{self.path} has {size:,} bytes, but {len(self.ids):,} samples and "
-                f"{len(variants):,} variants need {expected:,}. It is truncated, or belongs to "
+                f"{self.path} has {size:,} bytes, but {len(samples):,} samples and "
+                f"{len(lines):,} variants need {expected:,}. It is truncated, or belongs to "
                 "other .fam and .bim files."
             )
 
-    def require_distinct_ids(self) -> None:
-        if not self.ids.is_unique:
-            repeated = listing(self.ids[self.ids.duplicated()].tolist())
-            raise InputError(f"The .fam file has the duplicate sample IDs {repeated}.")
+    def full_ids(self) -> pd.Index:
+        return self.fids + ":" + self.iids
 
     def keep(self, samples: np.ndarray) -> None:
         """Read only these samples, which are sorted."""

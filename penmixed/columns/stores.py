@@ -9,7 +9,7 @@ import pandas as pd
 
 from penmixed.errors import InputError, listing
 from penmixed.runtime.parallel import in_threads, spans
-from penmixed.runtime.progress import WANTED, Progress
+from penmixed.runtime.progress import Progress
 
 BLOCK_CELLS = 8_000_000
 # Gets a block, rows × columns, and the span of its columns.
@@ -17,11 +17,12 @@ BlockFunction = Callable[[Any, slice], np.ndarray]
 
 
 class Store(ABC):
-    """Rows × columns. NaN is missing, and so is the `missing_code` of integers."""
+    """Rows × columns. NaN is missing, and so is the `missing_code`."""
 
     shape: tuple[int, int]
     names: list[str] | None = None
     missing_code: int | None = None
+    left_out: tuple[int, ...] = ()  # columns that a fit must not use
     is_quick = False  # a pass costs little more than a step of the path
     fetched_cells = BLOCK_CELLS  # at a time, when chosen columns are read
 
@@ -34,7 +35,7 @@ class Store(ABC):
 
     def mapped(self, function: BlockFunction) -> Iterator[np.ndarray]:
         blocks = self.spans()
-        with Progress("Pass over the candidates", len(blocks), WANTED.get() is not False) as bar:
+        with Progress("Pass over the candidates", len(blocks)) as bar:
             for outcome in in_threads(lambda span: function(self.read(span), span), blocks):
                 yield outcome
                 bar.advance()
@@ -53,8 +54,10 @@ class Store(ABC):
 def as_floats(block: Any, missing_code: int | None) -> np.ndarray:
     """A copy, with NaN where it is missing."""
     if np.ma.isMaskedArray(block):
-        return np.ma.filled(block.astype(float), np.nan)
-    values = block.toarray().astype(float) if hasattr(block, "toarray") else np.array(block, float)
+        block = np.ma.filled(block.astype(float), np.nan)
+    elif hasattr(block, "toarray"):
+        block = block.toarray()
+    values = np.array(block, float)
     if missing_code is not None:
         values[block == missing_code] = np.nan
     return values
@@ -76,6 +79,7 @@ class ArrayStore(Store):
 class FrameStore(Store):
     def __init__(self, frame: pd.DataFrame) -> None:
         self._frame, self.shape, self.names = frame, frame.shape, list(map(str, frame.columns))
+        self.index = frame.index
         if odd := [
             n for n, d in zip(self.names, frame.dtypes, strict=True) if d.kind not in "biuf"
         ]:
@@ -114,53 +118,3 @@ class SparseStore(Store):
             entries = slice(*block.indptr[own : own + 2])
             values[block.indices[entries], k] = block.data[entries]
         return values
-
-
-class DaskStore(Store):
-    """Passes run where the array is, and only their outcomes come back."""
-
-    def __init__(self, array: Any) -> None:
-        if np.isnan(array.shape).any():
-            raise InputError("The Dask array's shape is unknown. Call compute_chunk_sizes() on it.")
-        if array.numblocks[0] > 1:
-            array = array.rechunk((-1, max(BLOCK_CELLS // array.shape[0], 16)))
-        self._array, self.shape = array, array.shape
-
-    def read(self, columns: slice | np.ndarray) -> Any:
-        return self._array[:, columns].compute()
-
-    def row(self, i: int) -> np.ndarray:
-        return (
-            super().row(i)
-            if self._array.dtype.itemsize <= 2
-            else as_floats(self._array[i].compute(), None)
-        )
-
-    def _tasks(self, function: BlockFunction) -> list[Any]:
-        import dask
-
-        ends, shared = (
-            np.cumsum([0, *self._array.chunks[1]]).tolist(),
-            dask.delayed([function], traverse=False),
-        )
-        blocks = self._array.to_delayed()[0]
-        return [
-            dask.delayed(_call)(shared, block, *ends[k : k + 2]) for k, block in enumerate(blocks)
-        ]
-
-    def mapped(self, function: BlockFunction) -> Iterator[np.ndarray]:
-        import dask
-
-        return iter(dask.compute(*self._tasks(function)))
-
-    def summed(self, function: BlockFunction) -> np.ndarray:
-        import dask
-
-        tasks = self._tasks(function)
-        while len(tasks) > 1:
-            tasks = [dask.delayed(sum)(tasks[k : k + 4]) for k in range(0, len(tasks), 4)]
-        return tasks[0].compute()
-
-
-def _call(shared: list[BlockFunction], block: Any, start: int, stop: int) -> np.ndarray:
-    return shared[0](block, slice(start, stop))

@@ -6,7 +6,7 @@ from typing import Any, NoReturn, Self
 from penmixed.assembly.correlation import AR1, CAR1
 from penmixed.errors import InputError
 from penmixed.models.model import Model
-from penmixed.models.options import ModelOptions, Names, specify
+from penmixed.models.options import ModelOptions, Names, explaining_keywords, specify
 from penmixed.response.families import family_name
 from penmixed.results.generalized import PenalizedGLMMResults
 
@@ -19,7 +19,7 @@ class PenalizedGLMM(Model[PenalizedGLMMResults]):
     endog, exog, groups, exog_re
         As in `PenalizedLMM`.
     family, link, **options
-        As in `glmm`.
+        As in `glmm`. An offset needs `glmm`, where it is a term of the formula.
 
     Examples
     --------
@@ -31,6 +31,7 @@ class PenalizedGLMM(Model[PenalizedGLMMResults]):
 
     _results = PenalizedGLMMResults
 
+    @explaining_keywords
     def __init__(
         self,
         endog: Any,
@@ -46,6 +47,7 @@ class PenalizedGLMM(Model[PenalizedGLMMResults]):
         self._from_arrays((endog, exog, groups, exog_re), settings)
 
     @classmethod
+    @explaining_keywords
     def from_formula(
         cls, formula: str, data: Any, *, family: Any, link: str | None = None, **options: Any
     ) -> Self:
@@ -61,6 +63,7 @@ class PenalizedGLMM(Model[PenalizedGLMMResults]):
         )
 
 
+@explaining_keywords
 def glmm(
     formula: str,
     data: Any,

@@ -7,7 +7,7 @@ from penmixed.assembly.correlation import AR1, CAR1
 from penmixed.errors import require_between, require_count, warn
 from penmixed.inclusion.chains import Sampling, posterior
 from penmixed.models.model import Model
-from penmixed.models.options import ModelOptions, Names, specify
+from penmixed.models.options import ModelOptions, Names, explaining_keywords, specify
 from penmixed.results.gaussian import PenalizedLMMResults
 from penmixed.results.inclusion import Inclusion
 from penmixed.runtime.parallel import Workers
@@ -30,7 +30,7 @@ class PenalizedLMM(Model[PenalizedLMMResults]):
         The random-effects columns, with a general covariance. By default a random intercept.
     unpenalized, penalize, penalty_factor, weights, standardize, missing
         As in `lmm`.
-    correlation, relmat, polygenic
+    correlation, relmat, polygenic, candidates
         As in `lmm`.
 
     Examples
@@ -43,6 +43,7 @@ class PenalizedLMM(Model[PenalizedLMMResults]):
 
     _results = PenalizedLMMResults
 
+    @explaining_keywords
     def __init__(
         self,
         endog: Any,
@@ -59,6 +60,7 @@ class PenalizedLMM(Model[PenalizedLMMResults]):
         correlation: AR1 | CAR1 | None = None,
         relmat: Mapping[str, Any] | None = None,
         polygenic: bool = False,
+        candidates: Any = None,
     ) -> None:
         options = ModelOptions(
             unpenalized,
@@ -70,10 +72,12 @@ class PenalizedLMM(Model[PenalizedLMMResults]):
             correlation,
             relmat,
             polygenic,
+            candidates,
         )
         self._from_arrays((endog, exog, groups, exog_re), options)
 
     @classmethod
+    @explaining_keywords
     def from_formula(
         cls,
         formula: str,
@@ -155,6 +159,7 @@ class PenalizedLMM(Model[PenalizedLMMResults]):
         return inclusion
 
 
+@explaining_keywords
 def lmm(
     formula: str,
     data: Any,

@@ -7,11 +7,13 @@ from typing import Any, Generic, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from penmixed.assembly.arrays import as_formula_and_table
+from penmixed.assembly.arrays import as_formula_and_table, beside_arrays
 from penmixed.assembly.candidates import as_store, column_of_ones, stays_stored
+from penmixed.assembly.pairing import id_column
+from penmixed.columns.plink import Plink
 from penmixed.description.specification import Specification
 from penmixed.design.data import Design
-from penmixed.errors import require_between, require_count
+from penmixed.errors import InputError, require_between, require_count, warn
 from penmixed.models.options import ModelOptions, specify
 from penmixed.penalties.kinds import Penalty
 from penmixed.resampling.halves import random_halves
@@ -32,12 +34,21 @@ class Model(Generic[R]):
     _spec: Specification
 
     def _from_arrays(self, arrays: tuple[Any, Any, Any, Any], options: ModelOptions) -> None:
-        if stays_stored(exog := arrays[1]):
+        exog, candidates = arrays[1], options.candidates
+        if candidates is not None:
+            if isinstance(exog, Plink) or (stays_stored(exog) and hasattr(exog, "dask")):
+                raise InputError("Beside `candidates`, `exog` must be an array or table in memory.")
+            options = options._replace(candidates=beside_arrays(candidates, arrays))
+        elif stays_stored(exog):
+            if id_column(exog):
+                warn("As `exog`, PLINK samples go by position. To match `id`, use lmm or glmm.")
             store = as_store(exog)
             ones = column_of_ones(store)
             arrays = arrays[0], np.ones((store.shape[0], int(ones is not None))), *arrays[2:]
             options = options._replace(candidates=store, exog_ones=(ones,))
         formula, table, names = as_formula_and_table(*arrays)
+        if candidates is not None:
+            names["candidates"] = []
         spec = specify(formula, table, options)
         self._spec = replace(spec, recipe=replace(spec.recipe, array_names=names))
 

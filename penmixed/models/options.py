@@ -1,8 +1,10 @@
 """From a formula, a table and a model's options to its specification."""
 
-from collections.abc import Iterable, Mapping
+import inspect
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import wraps
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -10,12 +12,46 @@ from penmixed.assembly.build import Reading, build_design
 from penmixed.assembly.penalty_factors import penalty_factors
 from penmixed.description.specification import Specification
 from penmixed.design.data import GAUSSIAN, INTERCEPT
-from penmixed.errors import InputError
+from penmixed.errors import InputError, suggestion
 from penmixed.formula.expressions import caller_namespace
 from penmixed.response.families import response_class
 from penmixed.runtime.parallel import is_small, single_blas_thread
 
 Names = str | Iterable[str]
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Keywords that statsmodels and lme4 take at this place.
+_ADVICE = {
+    "offset": 'An offset is a term of the formula of lmm or glmm: "y ~ x + offset(o) + (1 | g)".',
+    "exposure": 'Its log is a term of the formula of glmm: "y ~ x + offset(log(t)) + (1 | g)".',
+    "groups": 'Groups go into the formula: "y ~ x + (1 | g)".',
+    "re_formula": 'Random slopes go into the formula: "y ~ x + (1 + x | g)".',
+    "family": "For a binary or count response, use glmm or PenalizedGLMM.",
+} | dict.fromkeys(
+    ["lam", "penalty", "criterion", "reml", "n_jobs", "progress"], "Pass it to fit()."
+)
+
+
+class _UnknownKeyword(InputError, TypeError):
+    """Also the error that Python itself would raise."""
+
+
+def explaining_keywords(function: Callable[P, T]) -> Callable[P, T]:
+    """An unknown keyword gets advice."""
+    known = inspect.signature(function).parameters.keys() - {"self", "cls"}
+    if "options" in known:  # these go on to `ModelOptions`
+        known = (known - {"options"}) | (set(ModelOptions._fields) - {"exog_ones"})
+    label = function.__qualname__.removesuffix(".__init__")
+
+    @wraps(function)
+    def wrapper(*arguments: P.args, **options: P.kwargs) -> T:
+        for name in sorted(options.keys() - known):
+            advice = _ADVICE.get(name) or suggestion(name, known)
+            raise _UnknownKeyword(f"{label} takes no keyword {name!r}. {advice}")
+        return function(*arguments, **options)
+
+    return wrapper
 
 
 class ModelOptions(NamedTuple):

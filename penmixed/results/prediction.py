@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from penmixed.assembly.arrays import as_new_table
+from penmixed.assembly.arrays import as_new_table, beside_arrays, is_exog_stored
 from penmixed.assembly.candidates import as_store
 from penmixed.assembly.recipe import Recipe, code_new_rows
 from penmixed.design.data import Design, contribution
@@ -23,14 +23,14 @@ def new_table(
             "`groups` and `exog_re` go with `newdata`, for a model made from arrays. For a "
             "formula, put the grouping column into `newdata`."
         )
-    if candidates is not None and (newdata is None or recipe.candidates is None or array_names):
-        raise InputError(
-            "`candidates` goes with `newdata`, for a formula that was given candidates."
-        )
+    in_exog = bool(recipe.candidates and array_names and is_exog_stored(array_names))
+    if candidates is not None and (newdata is None or recipe.candidates is None or in_exog):
+        raise InputError("`candidates` goes with `newdata`, for a model that was given candidates.")
     if newdata is None:
         return None
     if array_names:
-        if recipe.candidates:
+        candidates = beside_arrays(candidates, (newdata, groups, exog_re))
+        if in_exog:
             candidates = as_store(newdata)
             newdata = (
                 newdata.iloc[:, :0]

@@ -27,6 +27,8 @@ def _native(value: Any) -> Any:
 
 
 def has_names(data: Any) -> bool:
+    if _library(data) == "scipy":  # a DOK matrix is a dict
+        return False
     if isinstance(data, pd.DataFrame | Mapping) or getattr(
         getattr(data, "dtype", None), "names", None
     ):

@@ -53,6 +53,7 @@ class Table:
         if frame.columns.nlevels > 1:
             raise InputError("The data's columns have several levels. Flatten them to one.")
         self.index, self.n_rows = frame.index, len(frame)
+        self.is_pandas = frame is data
         self.names = list(map(str, frame.columns.tolist()))
         self.positions = dict(zip(self.names, range(len(self.names)), strict=True))
         self._repeated: set[str] = set()
