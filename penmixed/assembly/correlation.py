@@ -13,6 +13,11 @@ from penmixed.design.data import RandomFactor, TimeSeries
 from penmixed.errors import InputError, listing
 from penmixed.tables.table import Table, not_numeric
 
+_ISO_DATE = r"\d{4}-\d\d-\d\d(?:$|[T ]\d)"
+_LIKE_A_DATE = (
+    r"\d[-/:]\d|\d\.\d+\.\d|(?<![a-z])(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+)
+
 
 @dataclass(frozen=True)
 class Correlation:
@@ -72,13 +77,40 @@ class CAR1(Correlation):
 
 def is_date(table: Table, name: str) -> bool:
     labels = table.labels(name)
-    return labels.dtype.kind in "mM" or infer_dtype(labels) in ("date", "datetime", "timedelta")
+    if labels.dtype.kind in "mM":
+        return True
+    known = labels.dropna().drop_duplicates().astype(object)
+    if infer_dtype(known) == "string":  # year first, so that day and month cannot be mistaken
+        return bool(known.str.match(_ISO_DATE).all())
+    return infer_dtype(known) in ("date", "datetime", "timedelta")
+
+
+def _as_dates(name: str, labels: pd.Series) -> pd.Series:
+    if labels.dtype.kind in "mM":
+        return labels
+    dates = pd.to_datetime(labels, utc=True, format="ISO8601", errors="coerce")
+    if dates.isna().any():
+        shown = listing(labels[dates.isna()].unique().tolist(), 3)
+        raise InputError(f"{name!r} holds the times, but {shown} cannot be read as a date.")
+    return dates
+
+
+def _not_times(name: str, values: pd.Series) -> InputError:
+    texts = values.dropna().astype(str)
+    if (dated := texts.str.contains(_LIKE_A_DATE, case=False)).mean() < 0.5:
+        return not_numeric(name, values, "holds the times")
+    return InputError(
+        f"{name!r} holds the times, but as text such as {texts[dated].iloc[0]!r}. Convert it "
+        'with pd.to_datetime, and give that its format, such as format="%d/%m/%Y" or "%H:%M".'
+    )
 
 
 def _times(table: Table, name: str, rows: np.ndarray) -> np.ndarray:
     if is_date(table, name):
-        labels = table.labels(name).iloc[rows].infer_objects()
-        labels = labels if labels.dtype.kind in "mM" else pd.to_datetime(labels, utc=True)
+        labels = table.labels(name).iloc[rows]
+        if isinstance(labels.dtype, pd.CategoricalDtype):
+            labels = labels.astype(object)
+        labels = _as_dates(name, labels.infer_objects())
         if (
             getattr(labels.dtype, "tz", None) is not None
             and (labels == labels.dt.normalize()).all()
@@ -86,7 +118,7 @@ def _times(table: Table, name: str, rows: np.ndarray) -> np.ndarray:
             labels = labels.dt.tz_localize(None)  # whole days stay whole across a change of clocks
         return ((labels - labels.min()) / pd.Timedelta(days=1)).to_numpy(float)
     if not (column := table.column(name)).is_numeric:
-        raise not_numeric(name, column.values, "holds the times")
+        raise _not_times(name, table.labels(name))
     require_finite(name, times := column.values.to_numpy()[rows])
     return times
 

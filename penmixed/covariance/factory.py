@@ -3,7 +3,7 @@
 import numpy as np
 
 from penmixed.covariance.composite import POLYGENIC_CEILING, CompositeSpace
-from penmixed.covariance.serial import Lags
+from penmixed.covariance.lags import Lags
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.covariance.theta import Extra
 from penmixed.design.data import Design

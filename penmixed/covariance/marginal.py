@@ -233,8 +233,10 @@ class SerialCovariance(Covariance):
         if type(self._inner) is Covariance:
             change = 2 * self._inner.leverages(self.whitening.down(space.z, derivative=True)).sum()
         else:
-            high = self.theta.values[-1] + _DIFFERENCE
-            low = max(high - 2 * _DIFFERENCE, space.extras[-1].low)
+            kappa, width = self.theta.values[-1], _DIFFERENCE
+            if space.lags and space.lags.is_rough:
+                width = min(width, kappa / 100)
+            low, high = max(kappa - width, min(space.extras[-1].low, 0)), kappa + width
             change = (self._at(high)[1].logdet - self._at(low)[1].logdet) / (high - low)
         traces[-1] = self.whitening.logdet_slope + change
         return traces

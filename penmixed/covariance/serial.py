@@ -1,61 +1,9 @@
 """Residuals with the correlation ρ^lag within a series. Each is whitened with the one before."""
 
-import math
-
 import numpy as np
 
-from penmixed.covariance.theta import Extra
-from penmixed.design.data import TimeSeries
+from penmixed.covariance.lags import Lags, log_correlation
 from penmixed.runtime.jit import kernel
-
-_LAG_DECIMALS = 10  # lags that differ only by the rounding of times are one kind
-_START = 0.3  # correlation at the typical lag: off zero, where fractional lags have no slope
-# Bounds on −log ρ at the typical lag and at the unit lag, which keep 1 − ρ² above rounding.
-_LEAST_DECAY, _LEAST_UNIT_DECAY = 1e-6, 1e-15
-
-
-class Lags:
-    """The parameter is κ = atanh ρ, for ρ at a `unit` lag that scales with the times."""
-
-    def __init__(self, series: TimeSeries, weights: np.ndarray) -> None:
-        self.roots, self.ones = np.sqrt(weights), np.ones(len(weights))
-        self.logdet_weights = float(np.log(weights).sum())
-        self.order = order = np.lexsort([series.times, series.codes])
-        follows = np.flatnonzero(np.diff(series.codes[order]) == 0)
-        later, earlier = order[follows + 1], order[follows]
-        self.previous = np.arange(len(order))
-        self.previous[later] = earlier
-        lags = series.times[later] - series.times[earlier]
-        lags = lags if len(lags) else np.ones(1)
-        self.unit = float(lags.min() if series.continuous else np.gcd.reduce(lags.astype(np.int64)))
-        self.powers, kinds = np.unique(
-            np.round(lags / self.unit, _LAG_DECIMALS), return_inverse=True
-        )
-        self.kinds = np.full(len(order), len(self.powers))  # a series' first row has no lag
-        self.kinds[later] = kinds[: len(later)]
-        self.counts = np.bincount(self.kinds, minlength=len(self.powers) + 1)
-        self.typical = typical = float(np.median(lags)) / self.unit
-        high = math.atanh(math.exp(-max(_LEAST_DECAY / typical, _LEAST_UNIT_DECAY)))
-        signed = not series.continuous and self.unit % 2 == 1
-        self.extra = Extra(
-            "autocorrelation", math.atanh(_START ** (1 / typical)), -high * signed, high
-        )
-
-    def inflation(self, kappa: float) -> float:
-        """The residuals' variance over that of their innovation at the typical lag.
-
-        H counts in innovations. Otherwise H⁻¹ would grow without bound with φ, and a path in μ
-        would run away as it does with columns at a factor's level.
-        """
-        return -1 / math.expm1(2 * self.typical * _log_rho(kappa))
-
-    def per_unit_of_time(self, kappa: float) -> float:
-        return math.copysign(abs(math.tanh(kappa)) ** (1 / self.unit), kappa)
-
-
-def _log_rho(kappa: float) -> float:
-    size = max(abs(kappa), 1e-150)
-    return math.log(math.tanh(size)) if size < 1 else math.log1p(-2 / (math.exp(2 * size) + 1))
 
 
 class Whitening:
@@ -74,7 +22,7 @@ class Whitening:
             lags.previous,
             lags.roots,
             kappa,
-            _log_rho(kappa),
+            log_correlation(kappa),
             lags.typical,
             np.empty((len(lags.counts), 4)),
             self._bands,

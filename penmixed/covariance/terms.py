@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from penmixed.covariance import kernels
+from penmixed.covariance.lags import Lags
 from penmixed.covariance.layout import Grouping, elimination_order, make_layout
-from penmixed.covariance.serial import Lags, Whitening
+from penmixed.covariance.serial import Whitening
 from penmixed.covariance.structures import Diagonal, Unstructured, make_structure
 from penmixed.covariance.theta import Extra, Theta
 from penmixed.design.data import RandomFactor

@@ -75,6 +75,8 @@ def _further_facts(spec: Specification, step: Step) -> dict[str, str]:
         facts["Residuals"] = (
             f"{design.series.label}, φ = {lags.per_unit_of_time(step.extras[-1]):.4g}"
         )
+        if step.extras[-1] < 0 and lags.unit % 2 == 0:  # no real φ has a negative even power
+            facts["Residuals"] += f", or {np.tanh(step.extras[-1]):.4g} at lag {lags.unit:g}"
     known = [f.name for f in design.factors if f.relation] + ["polygenic"] * (
         design.polygenic is not None
     )

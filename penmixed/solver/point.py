@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from penmixed.covariance.lags import Lags
 from penmixed.covariance.step import VarianceStep
 from penmixed.covariance.theta import Theta
 from penmixed.errors import InputError
@@ -28,6 +29,7 @@ _MAX_GROWTH = 10  # of θ in one step, over which the information can still be t
 _OVERSHOOT, _HARMLESS_RISE = 0.9, 0.01
 # With more degrees of freedom left, a σ² of zero comes from the data, and not from their number.
 _SPARE_DF = 0.5
+_TIE = 1e-7  # in llf
 
 # Gets μ and H⁻¹r, and says whether it has added columns to the working set.
 Admit = Callable[[float, np.ndarray], bool]
@@ -122,6 +124,8 @@ class PointSolver:
         null = self.solve(math.inf, space.start())
         if space.ridges.noise is not None and not null.point.degeneracy:
             null = self.solve(math.inf, space.centered(null.point.theta))
+        if space.lags and not null.point.degeneracy:
+            null = self._best_autocorrelation(null, space.lags)
         if null.point.degeneracy == "collapsed" and null.point.residual_df > _SPARE_DF:
             raise InputError(
                 "The random effects and unpenalised columns fit the response exactly, so there "
@@ -130,10 +134,23 @@ class PointSolver:
             )
         return null
 
+    def _best_autocorrelation(self, best: Solved, lags: Lags) -> Solved:
+        """With unequal lags, the likelihood can have several maxima."""
+        values, coef = best.point.theta.values, self.working.coef.copy()
+        for kappa in lags.other_starts(values[-1]):
+            other = self.solve(math.inf, self.problem.space.project(np.append(values[:-1], kappa)))
+            gain = other.point.llf - best.point.llf
+            if other.point.converged and gain > (_TIE if best.point.converged else -_TIE):
+                best, coef = other, self.working.coef.copy()
+        self.working.coef[:] = coef
+        return best
+
     def _evaluate(self, goal: _Goal, theta: Theta) -> Iterate:
         iterate = self._profile.evaluate(goal.mu, theta, goal.accuracy)
         if (ridges := self.problem.space.ridges).exist:
             ridges.hold(theta.values, iterate.traces, iterate.gradient, iterate.information)
+        if lags := self.problem.space.lags:
+            iterate.information[-1, -1] += lags.bend(theta.values[-1])
         if tether := goal.tether:
             iterate.gradient[tether.parameter] += tether.stiffness * tether.stretch(theta)
             iterate.information[tether.parameter, tether.parameter] += tether.stiffness
@@ -163,6 +180,8 @@ class PointSolver:
                 return trial
             self.working.coef[:] = coef
             self._profile.return_to(current)
+            if attempt > 1 and current.beta_error == trial.beta_error == math.inf:
+                break  # the step leads back to where β could not be found
             length *= _SHRINKAGE
         return None
 
