@@ -47,7 +47,8 @@ class CompositeSpace(CovarianceSpace):
         known = [k for k, f in enumerate(factors) if f.relation and len(f.names) == 1]
         if design.polygenic is not None:
             sizes[POLYGENIC] = min(len(design.polygenic), n)
-            self.reach[self.n_variances], self.n_groups[self.n_variances] = 1.0, sizes[POLYGENIC]
+            self.reach[self.n_variances] = design.weights.mean()  # its variance is not per weight
+            self.n_groups[self.n_variances] = sizes[POLYGENIC]
             known.append(POLYGENIC)
         self._allow_for_relations()
         largest = max(known, key=sizes.__getitem__, default=None)

@@ -12,6 +12,7 @@ from penmixed.errors import InputError, suggestion
 from penmixed.formula.blocks import Block
 from penmixed.report.records import CurvesRecord
 from penmixed.solver.effects import Effects
+from penmixed.tables.table import Table
 
 
 def curves(
@@ -43,13 +44,18 @@ def curves(
         if b.parts and follows(b)
         for j in range(b.start, b.start + b.width)
     ]
+    own_offset = _offset_in(spec, name)
     basis = np.column_stack([np.ones(len(x)), design.columns(np.array(own, dtype=int))])
     k = names.index(by) if by else 0 if names else None
     codes = np.zeros(len(x), dtype=int) if k is None else design.factors[k].codes
-    columns = design.columns(step.columns)
-    kept = np.isin(step.columns, own) | _is_line_in_groups(columns, x, codes)
-    fixed = effects.population.mean() + (columns - columns.mean(axis=0))[:, kept] @ step.coef[kept]
-    population = basis @ np.linalg.lstsq(basis, fixed, rcond=None)[0]
+    which, coef = _coefficients(step, effects, own)
+    # Any other offset is one more column, with a coefficient of one.
+    columns = np.column_stack([design.columns(which), design.offset - own_offset])
+    kept = np.append(np.isin(which, own), False) | _is_line_in_groups(columns, x, codes)
+    varying = (columns - columns.mean(axis=0))[:, kept] @ np.append(coef, 1.0)[kept]
+    level = effects.population.mean() + own_offset - own_offset.mean()
+    fixed = level + varying
+    population = level + basis @ np.linalg.lstsq(basis, varying, rcond=None)[0]
     lines = (
         fixed
         if k is None
@@ -68,6 +74,26 @@ def curves(
     return CurvesRecord(
         pd.DataFrame(table), name, recipe.response, None if k is None else names[k], adjusted
     )
+
+
+def _coefficients(step: Step, effects: Effects, own: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Of the step's columns and the predictor's own, with their polygenic parts."""
+    which = np.union1d(step.columns, np.array(own, dtype=int))
+    coef = effects.polygenic_in(which)[which]
+    coef[np.searchsorted(which, step.columns)] += step.coef
+    return which, coef
+
+
+def _offset_in(spec: Specification, name: str) -> np.ndarray:
+    """The sum of the offsets that depend on this predictor alone."""
+    recipe, total = spec.recipe, np.zeros(spec.design.n_rows)
+    own = [recipe.codings[k] for k in recipe.offsets if recipe.codings[k].columns == [name]]
+    if len(own) == len(recipe.offsets):
+        return spec.design.offset
+    for coding in own:
+        table = Table(pd.DataFrame({name: recipe.sources[name]}))
+        total += coding.apply(table, np.arange(len(total)), recipe.captured)[:, 0]
+    return total
 
 
 def _is_line_in_groups(columns: np.ndarray, x: np.ndarray, codes: np.ndarray) -> np.ndarray:

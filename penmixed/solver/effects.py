@@ -33,7 +33,17 @@ class Effects:
         design, step, small = self._design, self._step, self._design.polygenic
         if small is None or step.polygenic is not None:
             return step.polygenic
+        if len(small) < design.n_rows:  # a pickle holds these columns, and perhaps no others
+            return self.polygenic_in(small)
         return polygenic_effects(design, step, design.x.dot(self.solution.solved))
+
+    def polygenic_in(self, which: np.ndarray) -> np.ndarray:
+        """Zero for all but these columns, which are the only ones to be read."""
+        design, slopes = self._design, np.zeros(len(self._design.names))
+        if design.polygenic is None:
+            return slopes
+        slopes[which] = design.x[which] @ self.solution.solved
+        return polygenic_effects(design, self._step, slopes)
 
     def small_effects(self, rows: Design) -> np.ndarray | float:
         """The polygenic part of these rows, which may be standardised otherwise."""

@@ -1,11 +1,15 @@
 """Maximum likelihood or REML for given columns."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from penmixed.covariance.composite import CompositeSpace
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.design.step import Step
 from penmixed.penalties.kinds import Lasso
+from penmixed.response.families import space_of
 from penmixed.solver.point import PointSolver
 from penmixed.solver.prepared import Prepared
 
@@ -15,5 +19,20 @@ def unpenalized_step(
 ) -> Step:
     """Aliased columns are left out of the step."""
     prepared = Prepared(design.restricted_to(columns), Lasso(), reml=reml, space=space)
+    if design.polygenic is not None and _spans_polygenic(prepared.problem.free, space):
+        # Its variance is then zero by maximum likelihood, and anything at all by REML.
+        plain = replace(design, polygenic=None)
+        step = unpenalized_step(plain, columns, space_of(plain), reml=reml)
+        return step._replace(extras=np.append(0.0, step.extras))
     step = prepared.step(PointSolver(prepared.problem).solve_null().point._replace(mu=0.0))
     return step._replace(n_selected=int(design.is_penalized[step.columns].sum()))
+
+
+def _spans_polygenic(basis: np.ndarray, space: CovarianceSpace) -> bool:
+    """Whether the unpenalised columns leave nothing of the polygenic ones, up to centring."""
+    assert isinstance(space, CompositeSpace)
+    probe = np.random.default_rng(0).standard_normal(space.n_rows)
+    image = space.applied(probe)[:, space.n_variances]
+    known = np.column_stack([np.ones(space.n_rows), basis.T])
+    left = image - known @ np.linalg.lstsq(known, image, rcond=1e-10)[0]
+    return bool(np.abs(left).max() <= 1e-7 * np.abs(image).max())
