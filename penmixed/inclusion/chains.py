@@ -10,7 +10,7 @@ from penmixed.covariance.theta import Theta
 from penmixed.design.data import Design
 from penmixed.errors import InputError
 from penmixed.inclusion.credible_sets import CredibleSet, credible_sets
-from penmixed.inclusion.posterior import Prior, theta_grid
+from penmixed.inclusion.posterior import Prior, own_g, theta_grid
 from penmixed.inclusion.sampler import Chain, Sampler
 from penmixed.penalties.kinds import Lasso
 from penmixed.runtime.parallel import Workers, single_blas_thread
@@ -41,11 +41,17 @@ def posterior(
     with single_blas_thread():
         first = first_duplicates(design)
         fit = fit_design(design, Settings(criterion="ebic", selector="best_subset"), space)
-        thetas = [space.theta_of(fit.steps[k]) for k in (fit.chosen, 0)]
-        prior = prior_for(design, first, theta_grid(space, *thetas))
+        subsets = [step.columns[design.is_penalized[step.columns]] for step in fit.steps]
+        fitted, best = space.theta_of(fit.steps[fit.chosen]), subsets[fit.chosen]
+        own = own_g(Prepared(design, Lasso(), space=space).problem, fitted, best.tolist())
+        # No model without the huge effects is ever drawn, so the grid need not reach its θ.
+        huge = np.count_nonzero(own[best])
+        least = next(k for k, s in enumerate(subsets) if np.count_nonzero(own[s]) >= huge)
+        thetas = theta_grid(space, fitted, space.theta_of(fit.steps[least]))
+        prior = prior_for(design, first, thetas, own)
     # From the best subsets of several sizes, so that a chain that is stuck shows.
     sizes = np.clip(fit.chosen + np.resize([0, 2, 0, 1], sampling.n_chains), 0, len(fit.steps) - 1)
-    starts = [fit.steps[k].columns[design.is_penalized[fit.steps[k].columns]] for k in sizes]
+    starts = [subsets[k] for k in sizes]
     seeds = np.random.SeedSequence(sampling.seed).spawn(sampling.n_chains)
     tasks = [
         (first[s][: prior.max_size].tolist(), seed) for s, seed in zip(starts, seeds, strict=True)
@@ -66,10 +72,10 @@ def posterior(
     return Posterior(by_chain / np.maximum(prior.copies[first], 1), sets, counts / len(draws))
 
 
-def prior_for(design: Design, first: np.ndarray, thetas: list[Theta]) -> Prior:
+def prior_for(design: Design, first: np.ndarray, thetas: list[Theta], own: np.ndarray) -> Prior:
     copies = np.bincount(first, design.is_penalized, len(first))
     room = (design.n_rows - np.count_nonzero(design.penalty_factor == 0)) // 3
-    return Prior(thetas, copies, max(min(int(room), int(np.count_nonzero(copies)), 100), 1))
+    return Prior(thetas, copies, max(min(int(room), int(np.count_nonzero(copies)), 100), 1), own)
 
 
 def first_duplicates(design: Design) -> np.ndarray:

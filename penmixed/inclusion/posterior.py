@@ -3,6 +3,9 @@
 Given σ² and θ, the coefficient of each column in the model is N(0, g σ²/xᵀPx), independently,
 where P is H⁻¹ with the unpenalised columns projected off. So √g is a typical z-value. σ² and all
 coefficients are integrated out; θ and g range over grids.
+
+An effect beyond the grid has a g of its own. Under the shared one, most of it would count as noise,
+and hide the other columns.
 """
 
 import math
@@ -21,12 +24,14 @@ SIZE_DECAY = 0.8  # the prior probability of each size, relative to the one befo
 # of effects makes the full posterior overconfident.
 POWER = 0.85
 _MAX_THETAS = 13
+_STAND_IN = 100.0  # a column that loses less z² than this in a huge effect's place shares its prior
 
 
 class Prior(NamedTuple):
     thetas: list[Theta]
     copies: np.ndarray  # by column: how many duplicates it stands for; 0 if it is no candidate
     max_size: int
+    own_g: np.ndarray  # by column; zero where the shared g holds
 
     def of_size(self, size: int) -> float:
         """The log prior of one subset: all subsets of a size are equally likely."""
@@ -35,13 +40,33 @@ class Prior(NamedTuple):
         return size * math.log(SIZE_DECAY) - ways if size <= self.max_size else -math.inf
 
 
+def own_g(problem: Problem, theta: Theta, subset: list[int]) -> np.ndarray:
+    """z² for the members whose effects are beyond the grid, and for their stand-ins."""
+    found = np.zeros(len(problem.columns))
+    if not subset:
+        return found
+    whitened = Whitened(problem, problem.space.covariance(theta), problem.target)
+    if (left := whitened.given(subset)) is None:
+        return found
+    scale = left.rss / (problem.space.n_rows - len(problem.free) - len(subset))
+    sizes = (left.explained @ left.root) ** 2 * whitened.squares[subset] / scale
+    squares = np.where(whitened.squares > whitened.floor, whitened.squares, np.inf)
+    for j, size, row in zip(subset, sizes, whitened.rows(subset), strict=True):
+        if size > G_GRID[-1]:
+            alike = size * (1 - row**2 / (squares * row[j])) < _STAND_IN
+            alike[j] = True
+            found[alike] = np.maximum(found[alike], size)
+    return found
+
+
 def theta_grid(space: CovarianceSpace, fitted: Theta, null: Theta) -> list[Theta]:
     """Multiples of the fitted Ψ/σ², from well below to well above the fitted and the null one."""
     is_variance = space.reach > 0
     if not is_variance.any():
         return [fitted]
     reach = space.reach[is_variance]
-    shape = fitted.values + 0.1 * space.start().values / np.maximum(space.reach, 1)
+    start = space.start().values
+    shape = fitted.values + 0.1 * start / np.maximum(space.reach * start, 1)
     held = np.zeros(len(shape), dtype=bool)
     held[-1] = space.lags is not None
     unit = float(np.mean(reach * shape[is_variance]))
@@ -69,8 +94,12 @@ class Density:
 
     def columns(self, g: float, which: np.ndarray | slice) -> np.ndarray:
         """As `gibbs_moves` takes them."""
-        whitened, weights = self.whitened, self._weights[which] / math.sqrt(g)
-        return np.array([whitened.squares[which] * (1 + 1 / g), whitened.products[which], weights])
+        whitened, gs = self.whitened, np.maximum(self._prior.own_g[which], g)
+        squares, weights = (
+            whitened.squares[which] * (1 + 1 / gs),
+            self._weights[which] / np.sqrt(gs),
+        )
+        return np.array([squares, whitened.products[which], weights])
 
     def log(self, subset: list[int], g: float) -> float:
         whitened, (squares, products, weights) = (

@@ -10,7 +10,7 @@ import pytest
 import penmixed as pm
 from penmixed.inclusion import chains as inclusion
 from penmixed.inclusion import posterior, sampler
-from tests.support import small
+from tests.support import small, visits
 
 
 def correlated():
@@ -92,3 +92,25 @@ def test_chains_that_disagree_are_noticed(monkeypatch):
     with pytest.warns(pm.ConvergenceWarning, match="disagree about 'x2'"):
         found = pm.lmm("y ~ . + (1 | group)", correlated()).inclusion()
     assert not found.converged and "disagree" in str(found.summary())
+
+
+@pytest.mark.parametrize("between", [False, True])
+@pytest.mark.parametrize("size", [1e2, 1e5])
+def test_a_huge_effect_is_as_good_as_unpenalised(size, between):
+    data = visits()
+    data["huge"] = np.random.default_rng(1).normal(size=120)[data["g"] if between else slice(None)]
+    data["y"] += size * data["huge"] - 1.4 * data["x"]
+    found, expected = (
+        pm.lmm("y ~ . + (1 | g)", data, unpenalized=names).inclusion(n_draws=200).probabilities
+        for names in ([], ["huge"])
+    )
+    assert found["huge"] > 0.999 and expected["x"] > 0.95
+    np.testing.assert_allclose(found[["x", "t"]], expected[["x", "t"]], atol=0.02)
+
+
+def test_a_huge_effect_shares_its_probability_with_a_near_twin():
+    data = small(p=60)  # among a few columns, the prior would as soon hold both twins
+    data["twin"] = data["x9"] + 5e-5 * np.random.default_rng(1).normal(size=120)
+    data["y"] += 1000 * data["x9"]
+    found = pm.lmm("y ~ . + (1 + x2 | group)", data).inclusion(n_draws=200)
+    assert {"x9", "twin"} in map(set, found.sets) and ["x3"] in found.sets
