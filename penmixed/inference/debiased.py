@@ -6,6 +6,7 @@ of the best subset, and z is orthogonal to its columns: if they hold the true on
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,7 +17,7 @@ from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import GAUSSIAN, Design
 from penmixed.design.levels import Strata
 from penmixed.design.step import Step
-from penmixed.errors import listing, require_between, require_choice, warn
+from penmixed.errors import PenmixedWarning, listing, require_between, require_choice, warn
 from penmixed.inference import wald
 from penmixed.inference.nodewise import Nodewise
 from penmixed.inference.satterthwaite import Satterthwaite
@@ -26,6 +27,7 @@ from penmixed.response.laplace import Mode
 from penmixed.runtime.parallel import Workers, single_blas_thread
 from penmixed.selection.fit import Fit
 from penmixed.solver.effects import Effects
+from penmixed.solver.separation import separating_columns
 from penmixed.solver.unpenalized import unpenalized_step
 
 _COLUMNS_PER_TASK = 512
@@ -46,8 +48,14 @@ class DebiasOptions:
 
 
 def table(
-    design: Design, space: CovarianceSpace, fit: Fit, columns: np.ndarray, options: DebiasOptions
+    design: Design,
+    space: CovarianceSpace,
+    fit: Fit,
+    columns: np.ndarray,
+    options: DebiasOptions,
+    concerns: Callable[[Fit], list[tuple[str, type[Warning]]]],
 ) -> pd.DataFrame:
+    """`concerns` words the warnings of the unpenalised fit that the estimates rest on."""
     in_model, notes = np.flatnonzero(np.isfinite(design.penalty_factor)), []
     with single_blas_thread():
         effects = Effects(design, space, fit.steps[fit.chosen])
@@ -55,7 +63,8 @@ def table(
         # A binary response carries less, and its full fit is biased long before.
         rows_per_column = 2 if effects.response.has_scale else 20
         if rows_per_column * len(in_model) <= room or fit.kind == "unpenalized":
-            coef, se, df = _unpenalized(design, space, in_model)[:, columns]
+            start = _fitted(design, space, in_model)
+            coef, se, df = _unpenalized(design, space, start, in_model)[:, columns]
         else:
             design = design.in_memory("debias()")
             start = _fitted(design, space, starting_columns(design, space, fit))
@@ -64,20 +73,22 @@ def table(
                 partial(_debiased, design, space, start), tasks, "Nodewise fits"
             )
             (coef, se, df), notes = np.hstack(outcomes), doubt_about(design, space, start)
+        separating = separating_columns(design, space, start)
+        inherited = concerns(Fit("unpenalized", [start], separating=separating))
 
     names = [design.names[j] for j in columns]
-    if undefined := [name for name, value in zip(names, se, strict=True) if np.isnan(value)]:
+    if undefined := [design.names[j] for j in columns[np.isnan(se)] if j not in separating]:
         notes.append(
             f"No inference is possible for {listing(undefined)}: a column that is constant or "
             "excluded, or that others duplicate, has no effect of its own. These rows are NaN."
         )
-    for note in notes:
-        warn(note)
+    for note, category in inherited + [(note, PenmixedWarning) for note in notes]:
+        warn(note, category)
     p_values, margin = wald.p_values(coef / se, df), wald.critical_value(options.alpha, df) * se
     values = {"coef": coef, "se": se, "z": coef / se, "pvalue": p_values}
     values["pvalue_adj"] = _adjusted(p_values, len(in_model), options.adjust)
     found = pd.DataFrame(values | {"lower": coef - margin, "upper": coef + margin}, index=names)
-    found.attrs["notes"] = notes
+    found.attrs["notes"] = [note for note, _ in inherited] + notes
     return found
 
 
@@ -108,9 +119,11 @@ def _by_counting(design: Design, start: Step, j: int) -> tuple[float, float]:
     return df, math.sqrt(replicates / df)
 
 
-def _unpenalized(design: Design, space: CovarianceSpace, columns: np.ndarray) -> np.ndarray:
+def _unpenalized(
+    design: Design, space: CovarianceSpace, step: Step, columns: np.ndarray
+) -> np.ndarray:
     """With few columns, the fit of them all: estimates, standard errors, degrees of freedom."""
-    step, estimates = _fitted(design, space, columns), np.full((3, len(design.names)), np.nan)
+    estimates = np.full((3, len(design.names)), np.nan)
     errors = np.sqrt(wald.covariance(design, Effects(design, space, step), step).diagonal())
     if response_class(design.family).has_scale:
         df = Satterthwaite(design, space, step, True).of_contrasts(np.eye(len(errors)))
@@ -160,7 +173,8 @@ def _debiased(
         estimates[:, k] = shared(j)
         if not estimates[2, k] < _FEW or j in start.columns or not _is_between(design, j):
             continue
-        if (own := _fitted(design, space, np.append(start.columns, j))).converged:
+        own = _fitted(design, space, np.append(start.columns, j))
+        if own.converged and j not in separating_columns(design, space, own):
             estimates[:, k] = _Debiaser(design, space, own)(j)
     return estimates
 

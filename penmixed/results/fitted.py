@@ -1,7 +1,7 @@
 """What `fit` returns. The class only names things; its neighbours do the work."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self
 
@@ -413,7 +413,9 @@ class Results:
         if terms is not None:
             columns = ColumnFinder(design, self._recipe.term_labels).find(terms, "terms")
         fit = replace(self._fit, chosen=self._position)
-        return debiased.table(design, self._spec.space, fit, columns, options)
+        return debiased.table(
+            design, self._spec.space, fit, columns, options, partial(concerns, self._spec)
+        )
 
     def _path_record(self) -> PathRecord:
         return records.path_record(
