@@ -2,6 +2,7 @@
 
 from penmixed.description.diagnosis import design_notes, penalized_mean
 from penmixed.description.identification import unidentified
+from penmixed.description.offsets import unlogged_offset
 from penmixed.description.specification import Specification
 from penmixed.design.step import Step
 from penmixed.errors import ConvergenceWarning, PenmixedWarning, counted, listing
@@ -30,7 +31,9 @@ def concerns(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]]]:
             "can hide columns that vary only between groups, or that are correlated with others. "
             "Use best_subset(), or name them in `unpenalized` and fit again."
         )
-    return _of_the_path(spec, fit) + [(text, PenmixedWarning) for text in texts]
+    found = _of_the_path(spec, fit) + [(text, PenmixedWarning) for text in texts]
+    offset = unlogged_offset(spec)
+    return [(offset, PenmixedWarning), *found] if offset else found
 
 
 def _of_the_path(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]]]:
@@ -51,6 +54,8 @@ def _of_the_path(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]
         cause = "Try a simpler random-effects structure."
         if any(fit.steps[k].degenerate for k in failed):
             cause = wording.degeneracy
+        if unlogged_offset(spec):
+            cause = "The offset is the likely cause."
         found.append((f"The fit did not converge{where}. {cause}", ConvergenceWarning))
     if fit.noise_held and fit.first_stage is None:
         text = (
@@ -80,12 +85,9 @@ def _of_the_path(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]
 
 
 def _is_at_a_ceiling(spec: Specification, step: Step) -> bool:
-    theta = spec.space.theta_of(step)
-    return bool(
-        (spec.space.project(1.001 * theta.values).values < 1.0005 * theta.values)[
-            theta.values > 1
-        ].any()
-    )
+    values = spec.space.theta_of(step).values
+    is_large = (values > 1) | (spec.space.reach * values > 1)
+    return bool((spec.space.project(1.001 * values).values < 1.0005 * values)[is_large].any())
 
 
 def notes(spec: Specification, fit: Fit, position: int) -> list[str]:

@@ -28,7 +28,8 @@ class Entrance:
 
     def null(self) -> Point:
         point, last = self._solver.solve_null()
-        if self._has_candidates and not point.degeneracy:
+        is_lost = self._check.problem.response.has_wild_offset and not point.converged
+        if self._has_candidates and not (point.degeneracy or is_lost):
             self._rescore(last.solved)
         return point
 

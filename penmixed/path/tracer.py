@@ -147,6 +147,7 @@ class PathTracer:
 
         In search of a λ it passes the cut for the groups, which `point_at` then allows for.
         """
+        until_failure |= self.problem.response.has_wild_offset
         points, bridged, cut = [self.null], set[float](), self.cut
         is_past = cut.is_past if down_to_lam is None else cut.is_past_rows
 

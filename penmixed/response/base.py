@@ -47,6 +47,7 @@ class Response(ABC):
     wording: ClassVar[Wording]
     target: np.ndarray | None = None  # for least squares
     best_llf = math.inf
+    has_wild_offset = False  # too wide for the link, so that a fit is not worth much patience
 
     def __init__(self, design: Design) -> None:
         self.design, self.y = design, design.y

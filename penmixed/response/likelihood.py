@@ -16,6 +16,7 @@ from penmixed.response.laplace import Laplace, Mode, OwnSlopes, Terms
 
 # Keeps 1/w finite in rows that are fitted perfectly.
 LEAST_WEIGHT = 1e-16
+_WILD_OFFSET = 30.0  # a factor of 10¹³ between two rows
 
 
 class Likelihood(Response):
@@ -33,6 +34,7 @@ class Likelihood(Response):
     def __init__(self, design: Design) -> None:
         super().__init__(design)
         self.constant = self._constant(design)
+        self.has_wild_offset = bool(np.ptp(self.offset) > _WILD_OFFSET)
 
     @abstractmethod
     def _constant(self, design: Design) -> float: ...

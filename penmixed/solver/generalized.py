@@ -11,13 +11,14 @@ from penmixed.response.likelihood import Likelihood
 from penmixed.solver.problem import Iterate, Problem
 from penmixed.solver.working_set import WorkingSet
 
-_MAX_STEPS = 200
+_MAX_STEPS, _IMPATIENT_STEPS = 200, 50
 _LONGEST_STEP = 5.0  # in the linear predictor
 # The Gram matrix is renewed once the linear predictor has moved this far.
 _STALE = 0.15
 _MAX_VARIANCE = 1e4  # on the scale of the link; every group's rows are then separated
 _RUN_AWAY = 15.0  # a linear predictor past this, with odds of millions, comes from separation
 _FITTED = 1e-6  # a row of less weight is fitted perfectly
+_LOST = 0.01  # in standard errors: a β-step that ends further off than this has failed
 _SURE_STEP = 1e-4  # in standard errors: a shorter step gains less than rounding shows
 
 
@@ -52,8 +53,8 @@ class LaplaceProfile:
         mode = self._laplace.mode(self._fixed(working.coef), theta, self._mode, accuracy)
         slopes, error = self._block.dot(mode.score), math.inf
         penalty = operator.value(working.coef[working.start :], working.columns, mu)
-        for _ in range(_MAX_STEPS):
-            if not math.isfinite(mode.llf):
+        for _ in range(_IMPATIENT_STEPS if self._likelihood.has_wild_offset else _MAX_STEPS):
+            if not (math.isfinite(mode.llf) and mode.converged):
                 break
             if self._gram_at is None or np.abs(mode.eta - self._gram_at).max() > _STALE:
                 self._gram, self._gram_at = mode.covariance.gram_of(self._block), mode.eta
@@ -69,6 +70,8 @@ class LaplaceProfile:
             working.coef += length * step
             change, slopes = slopes, self._block.dot(mode.score)
             self._learn(step, expected, (change - slopes) / length)
+        else:
+            error = error if error < _LOST else math.inf
         if math.isfinite(mode.llf):
             self._mode = mode
         gradient, information, traces = self._laplace.derivatives(mode)

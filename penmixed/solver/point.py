@@ -18,6 +18,7 @@ from penmixed.solver.working_set import WorkingSet
 # KKT residuals, in standard errors of the parameters. They do not depend on any unit.
 THETA_TOLERANCE = 1e-6
 MAX_ITERATIONS = 500
+_IMPATIENT_ITERATIONS = 30
 # The most by which rounding may keep θ from its tolerance, when no step improves on it.
 _STALL_TOLERANCE = 1e-4
 # A β-step that has to iterate is this much more accurate than θ is at the time.
@@ -89,7 +90,8 @@ class PointSolver:
 
         goal, working = _Goal(mu, tether, _FIRST_ACCURACY), self.working
         current, converged, degenerate, failures = self._evaluate(goal, theta), False, False, 0
-        for _ in range(MAX_ITERATIONS):
+        impatient = self.problem.response.has_wild_offset
+        for _ in range(_IMPATIENT_ITERATIONS if impatient else MAX_ITERATIONS):
             step, residual = self._step.direction(
                 current.theta, current.gradient, current.information, tolerance
             )

@@ -7,6 +7,7 @@ import numpy as np
 
 from penmixed.covariance.marginal import Covariance
 from penmixed.covariance.theta import Theta
+from penmixed.errors import InputError
 from penmixed.solver.point import THETA_TOLERANCE, PointSolver, Solved
 from penmixed.solver.problem import Point, Problem
 from penmixed.subsets.whitened import Whitened
@@ -20,7 +21,13 @@ class SubsetFitter:
 
     def null(self) -> Point:
         self._solver.working.restrict(np.empty(0, dtype=np.int64))
-        return self._solver.solve_null().point._replace(mu=0.0)
+        point = self._solver.solve_null().point
+        if self._solver.problem.response.has_wild_offset and not point.converged:
+            raise InputError(
+                "The offset spans so wide a range that no model can be fitted. It is added to the "
+                "linear predictor as it is, so an exposure needs its log: offset(log(exposure))."
+            )
+        return point._replace(mu=0.0)
 
     def solve(
         self,
