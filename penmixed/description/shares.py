@@ -34,7 +34,10 @@ def explained(response: Response, step: Step) -> Explained:
     design = response.design
     eta = design.linear_predictor(step.columns, step.coef)
     fixed = float((eta - design.offset).var(ddof=1))
-    random = sum(random_variances(design, step).values())
-    noise = response.noise(eta, random, step)
+    parts = random_variances(design, step)
+    # Independent effects of single rows are overdispersion, which no group explains.
+    by_row = [f.name for f in design.factors if f.n_levels == design.n_rows and not f.relation]
+    random = sum(part for name, part in parts.items() if name not in by_row)
+    noise = response.noise(eta, sum(parts.values()), step) + sum(parts[name] for name in by_row)
     total = fixed + random + noise
     return Explained(fixed / total, (fixed + random) / total, random / (random + noise))

@@ -134,3 +134,13 @@ def test_the_plot_against_one_predictor():
     assert np.ptp(np.diff(line.get_ydata()) / np.diff(line.get_xdata())) < 1e-8
     with pytest.raises(pm.InputError, match="no numeric predictor"):
         res.plot_fit("arm")
+
+
+def test_an_effect_for_each_row_is_residual():
+    """Nakagawa and Schielzeth (2013), table 2."""
+    data = COUNTS.assign(row=np.arange(len(COUNTS)))
+    res = pm.glmm("wild ~ x + (1 | g) + (1 | row)", data, family="poisson").fit(lam=0)
+    eta, (group, row) = res.predict(random=False, which="linear"), np.diag(res.cov_re)
+    noise = row + np.log1p(1 / np.exp(eta + (group + row) / 2).mean())
+    assert row > 0.1 and res.icc == pytest.approx(group / (group + noise))
+    np.testing.assert_allclose(res.r2, np.cumsum([eta.var(), group]) / (eta.var() + group + noise))
