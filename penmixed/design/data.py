@@ -34,6 +34,12 @@ class TimeSeries(NamedTuple):
     times: np.ndarray
     label: str
 
+    @property
+    def name(self) -> str | None:
+        """What tells the series apart; None if nothing does."""
+        _, within, name = self.label.rpartition(" within ")
+        return name if within else None
+
     def take(self, rows: np.ndarray) -> "TimeSeries":
         return self._replace(codes=self.codes[rows], times=self.times[rows])
 

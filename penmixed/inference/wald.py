@@ -51,17 +51,20 @@ def between_within_df(design: Design, columns: np.ndarray) -> np.ndarray:
     """Degrees of freedom for each column's t statistic, by counting.
 
     A column that varies mostly between a factor's levels, or has a random slope on it, has only
-    as many replicates as there are levels.
+    as many replicates as there are levels. Series count as levels.
     """
     x = design.x[columns].T
     df = np.full(len(columns), float(design.n_rows - len(columns)))
-    for factor in design.factors:
-        sizes = np.bincount(factor.codes)
-        means = [np.bincount(factor.codes, column) ** 2 @ (1 / sizes) for column in x.T]
+    groupings = [(factor.codes, factor.names) for factor in design.factors]
+    if design.series and len(np.unique(design.series.codes)) > 1:
+        groupings.append((np.unique(design.series.codes, return_inverse=True)[1], []))
+    for codes, effects in groupings:
+        sizes = np.bincount(codes)
+        means = [np.bincount(codes, column) ** 2 @ (1 / sizes) for column in x.T]
         between = np.array(means) >= 0.9 * np.einsum("ij,ij->j", x, x)
-        slope = np.isin([design.names[j] for j in columns], factor.names) & ~between
-        df[between] = np.minimum(df[between], factor.n_levels - between.sum())
-        df[slope] = np.minimum(df[slope], factor.n_levels - 1)
+        slope = np.isin([design.names[j] for j in columns], effects) & ~between
+        df[between] = np.minimum(df[between], len(sizes) - between.sum())
+        df[slope] = np.minimum(df[slope], len(sizes) - 1)
     return np.maximum(df, 1)
 
 

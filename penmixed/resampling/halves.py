@@ -10,7 +10,7 @@ from penmixed.selection.units import resampling_units, shuffled
 def random_halves(design: Design, group: str | None, count: int, seed: int) -> list[np.ndarray]:
     """Row masks, all drawn here so that they do not depend on the number of workers."""
     require_count("seed", seed, 0)
-    units, noun = resampling_units(design, group)
+    units, noun = resampling_units(design, group, 4)
     n_units = units.max() + 1
     if n_units < 4:
         raise InputError(f"Halving needs at least four {noun}, not {n_units}. Use debias().")

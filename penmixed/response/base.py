@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -33,6 +34,18 @@ class Conditional(Protocol):
 
     @property
     def solution(self) -> Solution: ...
+
+
+class Split(Protocol):
+    """A design's rows, divided into those of a fit and those that test it."""
+
+    test: Design
+
+    def fixed(self, step: Step) -> np.ndarray:
+        """For all the rows, the offset plus the fixed effects."""
+
+    def predicted(self, step: Step) -> np.ndarray:
+        """For the test rows, with the random effects of whatever the fit has seen."""
 
 
 class Response(ABC):
@@ -78,8 +91,8 @@ class Response(ABC):
     def mean(self, eta: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
-    def losses(self, eta: np.ndarray, extras: np.ndarray) -> np.ndarray:
-        """By row: the weighted squared error, or the deviance."""
+    def held_out_loss(self, split: Split) -> Callable[[Step], float]:
+        """Scores a fit of the other rows on the test rows, by a proper rule. Less is better."""
 
     @abstractmethod
     def simulate(

@@ -1,5 +1,6 @@
 """A continuous response with normal residuals."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from penmixed.covariance.space import CovarianceSpace
 from penmixed.covariance.theta import Theta
 from penmixed.design.data import Design
 from penmixed.design.step import Step
-from penmixed.response.base import Response, Wording
+from penmixed.response.base import Response, Split, Wording
 from penmixed.response.reading import Observed, Raw
 
 
@@ -55,8 +56,9 @@ class Gaussian(Response):
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return eta
 
-    def losses(self, eta: np.ndarray, extras: np.ndarray) -> np.ndarray:
-        return (self.y - eta) ** 2 * self.weights
+    def held_out_loss(self, split: Split) -> Callable[[Step], float]:
+        """The weighted squared error. Unknown random effects do not move the mean."""
+        return lambda step: float((split.test.y - split.predicted(step)) ** 2 @ split.test.weights)
 
     def simulate(
         self, etas: np.ndarray, step: Step, covariance: Covariance, rng: np.random.Generator

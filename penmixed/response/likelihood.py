@@ -1,7 +1,7 @@
 """A response whose rows are independent given the random effects, which Laplace integrates out."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,12 +11,14 @@ from penmixed.covariance.space import CovarianceSpace
 from penmixed.covariance.theta import Extra, Theta
 from penmixed.design.data import Design
 from penmixed.design.step import Step
-from penmixed.response.base import Response, Wording
+from penmixed.response.base import Response, Split, Wording
 from penmixed.response.laplace import Laplace, Mode, OwnSlopes, Terms
 
 # Keeps 1/w finite in rows that are fitted perfectly.
 LEAST_WEIGHT = 1e-16
 _WILD_OFFSET = 30.0  # a factor of 10¹³ between two rows
+# For a prediction that overflows. Its square is still finite.
+_WORST_LOSS = 1e100
 
 
 class Likelihood(Response):
@@ -108,8 +110,18 @@ class Likelihood(Response):
     def given(self, space: CovarianceSpace, fixed: np.ndarray, theta: Theta) -> Mode:
         return Laplace(self, space).mode(fixed, theta)
 
-    def losses(self, eta: np.ndarray, extras: np.ndarray) -> np.ndarray:
-        return 2 * (self.saturated() - self.terms(eta, extras).value)
+    def held_out_loss(self, split: Split) -> Callable[[Step], float]:
+        """The deviance of p(test rows | other rows), the random effects integrated out.
+
+        An effect of zero for a new group would reward whichever model has the widest dispersion.
+        """
+        space, best = self.space(), type(self)(split.test).best_llf
+
+        def loss(step: Step) -> float:
+            joint = self.given(space, split.fixed(step), space.theta_of(step)).llf
+            return float(np.fmin(2 * (best - joint + step.llf), _WORST_LOSS))
+
+        return loss
 
     def simulate(
         self, etas: np.ndarray, step: Step, covariance: Covariance, rng: np.random.Generator

@@ -14,7 +14,7 @@ from penmixed.errors import InputError, require_choice, require_count
 from penmixed.response.families import response_of, space_of
 from penmixed.runtime.parallel import Workers
 from penmixed.selection.criteria import first_minimum
-from penmixed.selection.units import resampling_units, shuffled
+from penmixed.selection.units import parts_of_groups, resampling_units, shuffled
 from penmixed.solver.effects import Effects
 
 FoldFitter = Callable[[Design, CovarianceSpace], list[Step]]
@@ -24,7 +24,8 @@ FoldFitter = Callable[[Design, CovarianceSpace], list[Step]]
 class CV:
     """Settings for choosing λ by cross-validation, as `fit(criterion=pm.CV(...))`.
 
-    The score is the weighted mean squared error of the held-out rows, or their mean deviance.
+    The score is the weighted mean squared error of the held-out rows. For a `glmm` it is their
+    mean deviance, with the random effects integrated out given the other rows.
     Each fold is standardised and fitted afresh, variance components included.
 
     Parameters
@@ -40,8 +41,9 @@ class CV:
         Whole groups measure prediction for new groups. Rows within groups are scored with the
         predicted random effects, and measure prediction for known groups.
     group : str, optional
-        The factor whose levels are the groups. By default the formula's first, or the outermost
-        one in which that is nested.
+        The factor whose levels are the groups, or the `groups` of a `correlation`. By default the
+        formula's first factor, or the outermost one in which that is nested; the series, if that
+        would split them.
 
     Examples
     --------
@@ -72,13 +74,15 @@ class Scores(NamedTuple):
 
 
 def assign_folds(design: Design, cv: CV) -> tuple[np.ndarray, str]:
-    units, noun = resampling_units(design, cv.group)
+    units, noun = resampling_units(design, cv.group, 3)
     rng = np.random.default_rng(cv.seed)
     units = shuffled(units, rng)
     if cv.holdout == "rows" and design.factors:
         # Dealing out each group's rows in turn keeps every group in the training sets.
-        units = np.lexsort([rng.random(len(units)), units]).argsort()
-        noun = f"rows within {noun}"
+        parts, name = parts_of_groups(design)
+        first = np.unique(parts, return_index=True)[1]
+        units = np.lexsort([rng.random(len(first)), units[first]]).argsort()[parts]
+        noun = f"{name} within {noun}" if name == "rows" else "whole series"
     elif units.max() < 2:
         raise InputError(
             f"Holding out whole {noun} needs at least three of them. Use "
@@ -114,22 +118,29 @@ class Fold:
     def __init__(self, design: Design, held_out: np.ndarray) -> None:
         kept, test = np.flatnonzero(~held_out), np.flatnonzero(held_out)
         self.train, self.test = design.take(kept), design.take(test, rescale=False)
-        self.space, self._levels = space_of(self.train), []
+        self.space, self.levels, self._held_out = space_of(self.train), [], held_out
         for whole, part in zip(design.factors, self.train.factors, strict=True):
             renumbered = np.full(whole.n_levels, -1)
             renumbered[whole.codes[kept]] = part.codes
-            self._levels.append(
+            self.levels.append(
                 whole.effect_rows[test] if whole.relation else renumbered[whole.codes[test]]
             )
+
+    def fixed(self, step: Step) -> np.ndarray:
+        """For all the rows, the offset plus the fixed effects."""
+        fixed = np.empty(len(self._held_out))
+        for rows, part in ((~self._held_out, self.train), (self._held_out, self.test)):
+            fixed[rows] = part.linear_predictor(step.columns, step.coef)
+        return fixed
 
     def predicted(self, step: Step) -> np.ndarray:
         """The linear predictor, with the random effects of whatever the fit has seen."""
         predicted = self.test.linear_predictor(step.columns, step.coef)
-        if self.train.polygenic is not None or any((known >= 0).any() for known in self._levels):
+        if self.train.polygenic is not None or any((known >= 0).any() for known in self.levels):
             fitted = Effects(self.train, self.space, step)
             predicted += fitted.small_effects(self.test)
             for effects, known, factor in zip(
-                fitted.by_factor, self._levels, self.test.factors, strict=True
+                fitted.by_factor, self.levels, self.test.factors, strict=True
             ):
                 predicted += contribution(effects, known, factor.values)
         return predicted
@@ -139,6 +150,6 @@ def _fold_errors(
     design: Design, steps_of: FoldFitter, held_out: np.ndarray
 ) -> tuple[np.ndarray, bool]:
     fold = Fold(design, held_out)
-    steps, rows = steps_of(fold.train, fold.space), response_of(fold.test)
-    errors = np.array([rows.losses(fold.predicted(step), step.extras).sum() for step in steps])
-    return errors / rows.weights.sum(), all(step.converged for step in steps)
+    steps, loss = steps_of(fold.train, fold.space), response_of(design).held_out_loss(fold)
+    errors = np.array([loss(step) for step in steps])
+    return errors / fold.test.weights.sum(), all(step.converged for step in steps)
