@@ -73,6 +73,7 @@ def build_design(
         pass
     mask.warn_if_most_are_gone()
     design, recipe = built
+    recipe.weights = weights_column[0] if weights_column else None
     builder.review(recipe)
     warn_of_coded_columns(design)
     if options.candidates is not None:

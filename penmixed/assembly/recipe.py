@@ -62,6 +62,7 @@ class Recipe:
     event: str | None = None  # of a binary response
     sources: dict[str, np.ndarray] = field(default_factory=dict)  # numbers inside expressions
     candidates: CandidateRecipe | None = None
+    weights: str | None = None  # their column, if they were given by name
 
 
 class NewRows(NamedTuple):

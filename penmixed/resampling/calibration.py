@@ -1,10 +1,13 @@
 """Each row's error when it is held out, from folds that repeat the whole selection."""
 
+import math
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from penmixed.covariance.lags import Lags
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.design.step import Step
@@ -14,18 +17,22 @@ from penmixed.selection.fit import Fit
 from penmixed.selection.fitting import fit_design
 from penmixed.selection.fold_paths import fold_steps, stages_of
 from penmixed.selection.settings import Settings
+from penmixed.solver.unknowns import Unknowns
 from penmixed.solver.unpenalized import unpenalized_step
 
 
-def held_out_errors(
-    design: Design, fit: Fit, position: int, cv: CV, workers: Workers
-) -> np.ndarray:
-    folds, errors = assign_folds(design, cv)[0], np.empty(design.n_rows)
+class HeldOut(NamedTuple):
+    errors: np.ndarray
+    variances: np.ndarray  # what the full data's fit expects of them, over its `scale`
+
+
+def held_out_errors(design: Design, fit: Fit, position: int, cv: CV, workers: Workers) -> HeldOut:
+    folds, found = assign_folds(design, cv)[0], np.empty((2, design.n_rows))
     held_out = [folds == k for k in range(folds.max() + 1)]
     outcomes = workers.run(partial(_errors, design, fit, position), held_out, "Calibration")
     for rows, values in zip(held_out, outcomes, strict=True):
-        errors[rows] = values
-    return errors
+        found[:, rows] = values
+    return HeldOut(*found)
 
 
 def _repeated(
@@ -47,7 +54,49 @@ def _repeated(
     return fold_steps(settings.penalty, stages, design.weights.sum(), train, space)[0]
 
 
-def _errors(design: Design, fit: Fit, position: int, held_out: np.ndarray) -> np.ndarray:
+def _errors(design: Design, fit: Fit, position: int, held_out: np.ndarray) -> HeldOut:
     fold = Fold(design, held_out)
     step = _repeated(design, fold.train, fold.space, fit, position)
-    return fold.test.y - fold.predicted(step)
+    return HeldOut(fold.test.y - fold.predicted(step), _expected(design, fold, fit.steps[position]))
+
+
+def _expected(design: Design, fold: Fold, step: Step) -> np.ndarray:
+    """The variances of a fold's errors, were the parameters those of `step`."""
+    train, test, space = fold.train, fold.test, fold.space
+    noise, ratio = step.inflation / test.weights, 1.0
+    if not design.factors:
+        return noise
+    whole, own = design.series and Lags(design.series, design.weights), step
+    if whole and space.lags:
+        own, ratio = _in_lags(step, whole, space.lags)
+    random = [(levels, f.values) for levels, f in zip(fold.levels, test.factors, strict=True)]
+    unknowns = Unknowns(train, own, random, test.n_rows)
+    covariance = space.covariance(space.theta_of(own))
+    left = unknowns.variances(covariance)
+    if train.series and test.series and whole:
+        # A held-out residual resembles its neighbours', which the predicted effects take in.
+        for rows, links in unknowns.links():
+            lags = np.abs(test.series.times[rows, None] - train.series.times) / whole.unit
+            shared = own.inflation * _correlation(step.extras[-1], lags)
+            shared *= test.series.codes[rows, None] == train.series.codes
+            shared /= np.sqrt(np.outer(test.weights[rows], train.weights))
+            left[rows] -= (
+                covariance.squares(links + shared) - covariance.squares(links - shared)
+            ) / 2
+    return np.maximum(noise + left / ratio, 1e-6 * noise)
+
+
+def _correlation(kappa: float, lags: np.ndarray | float) -> np.ndarray:
+    """At these multiples of the unit lag, which are whole if κ is negative."""
+    return abs(math.tanh(kappa)) ** lags * np.where((kappa < 0) & (lags % 2 == 1), -1, 1)
+
+
+def _in_lags(step: Step, whole: Lags, part: Lags) -> tuple[Step, float]:
+    """The same model for rows with other unit and typical lags, and the growth of its H."""
+    kappa = math.atanh(_correlation(step.extras[-1], part.unit / whole.unit))
+    kappa = min(max(kappa, part.extra.low), part.extra.high)
+    ratio = part.inflation(kappa) / step.inflation
+    extras = np.append(step.extras[:-1] * ratio, kappa)
+    return step._replace(
+        root=step.root * math.sqrt(ratio), extras=extras, inflation=ratio * step.inflation
+    ), ratio

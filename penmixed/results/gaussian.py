@@ -17,7 +17,6 @@ from penmixed.results.prediction import new_table
 from penmixed.runtime.parallel import Workers
 from penmixed.runtime.progress import one_bar
 from penmixed.selection.cross_validation import CV
-from penmixed.tables.rows import read_weights
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -99,7 +98,7 @@ class PenalizedLMMResults(Results):
         level : float
             The share of observations to cover.
         weights : str or array, optional
-            The new rows' precision weights. By default one.
+            The new rows' precision weights. By default the column that the model named, or one.
         folds, seed : int
             As in `CV`.
         n_jobs : int, optional
@@ -113,7 +112,7 @@ class PenalizedLMMResults(Results):
             raise InputError("predict_interval needs `newdata`.")
         mean = self.predict(newdata, groups=groups, exog_re=exog_re, candidates=candidates)
         cv, workers = CV(folds, seed=seed), Workers(n_jobs, progress)
-        return self._intervals.around(mean, table, read_weights(weights, table), level, cv, workers)
+        return self._intervals.around(mean, table, weights, level, cv, workers)
 
     def refit(self, reml: bool = True) -> Self:
         """Fit the selected and unpenalised columns without penalty, by REML or ML.

@@ -9,13 +9,18 @@ import pandas as pd
 from penmixed.assembly.recipe import NewRows, code_new_rows
 from penmixed.covariance.layout import is_nested
 from penmixed.description.specification import Specification
-from penmixed.errors import InputError, silenced, warn
+from penmixed.design.data import contribution
+from penmixed.design.scaling import Scaling
+from penmixed.errors import silenced, warn
 from penmixed.inference import wald
-from penmixed.resampling.calibration import held_out_errors
+from penmixed.resampling.calibration import HeldOut, held_out_errors
 from penmixed.runtime.parallel import Workers
 from penmixed.selection.cross_validation import CV
 from penmixed.selection.fit import Fit
+from penmixed.selection.units import parts_of_groups
 from penmixed.solver.effects import Effects
+from penmixed.solver.unknowns import Unknowns
+from penmixed.tables.rows import read_weights
 from penmixed.tables.table import Table
 
 _ROWS = -1  # in place of the number of a factor whose groups are held out
@@ -27,86 +32,121 @@ class Intervals:
     def __init__(self, spec: Specification, fit: Fit, position: int, effects: Effects) -> None:
         self._spec, self._fit, self._position, self._effects = spec, fit, position, effects
         self._design, self._step = spec.design, fit.steps[position]
-        self._errors: dict[tuple[int, int, int], np.ndarray] = {}
-
-    def _coded(self, table: Table, columns: np.ndarray, coef: np.ndarray) -> NewRows:
-        return code_new_rows(self._spec.recipe, table, self._design, columns, coef, random=True)
+        self._errors: dict[tuple[int, int, int], HeldOut] = {}
 
     def around(
-        self,
-        mean: pd.Series,
-        table: Table,
-        weights: np.ndarray,
-        level: float,
-        cv: CV,
-        workers: Workers,
+        self, mean: pd.Series, table: Table, weights: object, level: float, cv: CV, workers: Workers
     ) -> pd.DataFrame:
-        margins, fit = np.full(table.n_rows, np.nan), self._fit
+        design, fit = self._design, self._fit
+        precisions, margins = self._weights(weights, table), np.full(table.n_rows, np.nan)
         if fit.kind == "refit" and fit.selected_by is None:
             warn("This stored refit does not know its selection, so its intervals are too short.")
         selects = (
             fit.selected_by
             or fit.kind not in ("unpenalized", "refit")
-            or self._design.polygenic is not None
+            or design.polygenic is not None
         )
+        columns = self._estimable() if selects else self._step.columns
         with silenced():
-            if selects:
-                self._calibrate(margins, table, weights, level, cv, workers)
-            else:
-                self._by_formula(margins, table, weights, level)
+            each = np.eye(len(columns) + 1)[:, 1:]
+            coded = code_new_rows(self._spec.recipe, table, design, columns, each, random=True)
+            if len(rows := coded.rows):
+                own, unknowns = (
+                    precisions[rows],
+                    Unknowns(design, self._step, coded.random, len(rows)),
+                )
+                left = unknowns.variances(self._effects.covariance)
+                found = self._by_formula(coded, columns, unknowns, left, own, level)
+                if selects:
+                    # Held-out rows cannot show how far off an outlying row may be, or a further
+                    # level after only a few. The formula can, so it is the least margin.
+                    calibrated = self._calibrated(unknowns, left, own, level, cv, workers)
+                    found = np.maximum(found, calibrated)
+                margins[rows] = found
         if np.isinf(margins).any():
-            warn(f"{self._design.n_rows} rows are too few to calibrate a level of {level:g}.")
+            warn(f"{design.n_rows} rows are too few to calibrate a level of {level:g}.")
         center = mean.to_numpy()
         return pd.DataFrame(
             {"mean": center, "lower": center - margins, "upper": center + margins}, mean.index
         )
 
-    def _roots(self) -> list[np.ndarray]:
-        ends = np.cumsum([len(factor.names) for factor in self._design.factors], dtype=int)
-        return np.split(self._step.root, ends)[:-1]
+    def _estimable(self) -> np.ndarray:
+        """The step's columns without aliases; the unpenalised ones, if it nears interpolation."""
+        design, columns = self._design, self._step.columns
+        if 2 * len(columns) > design.n_rows:
+            return columns[~design.is_penalized[columns]]
+        return Scaling(design.restricted_to(columns)).free
 
-    def _spreads(self, z: list[np.ndarray], is_new: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """How a row's error grows with its slopes and shrinks with its weight, by the model."""
-        variances = self._step.inflation / weights
-        for values, root, new in zip(z, self._roots(), is_new, strict=True):
-            variances = variances + np.square(values @ root).sum(axis=1) * new
-        return np.sqrt(variances)
+    def _weights(self, given: object, table: Table) -> np.ndarray:
+        name = self._spec.recipe.weights
+        if given is None and name is not None and name in table.positions:
+            given = name
+        if given is None and (self._design.weights != 1).any():
+            remedy = "Pass" if name is None else f"Add the column {name!r}, or pass"
+            warn(
+                f"The fit has weights, of {np.median(self._design.weights):.3g} at the median, but "
+                f"the new rows have none and count as one. {remedy} `weights`."
+            )
+        return read_weights(given, table)
 
-    def _calibrate(
+    def _calibrated(
         self,
-        margins: np.ndarray,
-        table: Table,
+        unknowns: Unknowns,
+        left: np.ndarray,
         weights: np.ndarray,
         level: float,
         cv: CV,
         workers: Workers,
-    ) -> None:
-        """A row is calibrated by holding out the coarsest factor whose level is new to it."""
-        design, factors = self._design, self._design.factors
-        coded = self._coded(table, np.empty(0, int), np.empty((1, 0)))
-        kinds = np.full(len(coded.rows), _ROWS)
-        for k in sorted(range(len(coded.random)), key=lambda k: -factors[k].n_levels):
-            kinds[(coded.random[k][0] < 0) | (coded.random[k][0] >= factors[k].n_levels)] = k
+    ) -> np.ndarray:
+        """Held-out errors set the size. The model says how a row differs from the held-out ones."""
+        design, variances = self._design, self._step.inflation / weights + left
+        kinds, margins = self._kinds(unknowns), np.empty(len(weights))
         for kind in np.unique(kinds).tolist():
-            is_new = np.array(
-                [kind != _ROWS and is_nested(f.codes, factors[kind].codes) for f in factors]
-            )
-            known = self._spreads([factor.values for factor in factors], is_new, design.weights)
-            scores = np.append(np.sort(np.abs(self._errors_for(kind, cv, workers)) / known), np.inf)
-            spreads = self._spreads([z for _, z in coded.random], is_new, weights[coded.rows])
+            held, own = self._errors_for(kind, cv, workers), kinds == kind
+            excess = self._excess(held)
+            spreads = self._spreads(held.variances, design.weights, excess)
+            scores = np.append(np.sort(np.abs(held.errors) / spreads), np.inf)
             quantile = scores[math.ceil(level * len(scores) - 1e-9) - 1]
-            margins[coded.rows[kinds == kind]] = quantile * spreads[kinds == kind]
+            margins[own] = quantile * self._spreads(variances[own], weights[own], excess)
+        return margins
 
-    def _errors_for(self, kind: int, cv: CV, workers: Workers) -> np.ndarray:
+    def _kinds(self, unknowns: Unknowns) -> np.ndarray:
+        """By row, the factor to hold out: of its new ones, that which hides the most variance."""
+        factors, count = self._design.factors, unknowns.prior.shape[1]
+        kinds, most = np.full(count, _ROWS), np.zeros(count)
+        parts = parts_of_groups(self._design)[0]
+        for k in sorted(range(len(factors)), key=lambda k: -factors[k].n_levels):
+            if factors[k].n_levels < 3 or not is_nested(parts, factors[k].codes):
+                continue  # too few to hold out, or they would split series
+            inside = [is_nested(factor.codes, factors[k].codes) for factor in factors]
+            hidden = unknowns.prior[inside].sum(axis=0)
+            better = unknowns.is_new[k] & (hidden >= most)
+            kinds[better], most[better] = k, hidden[better]
+        return kinds
+
+    def _excess(self, held: HeldOut) -> float:
+        """The variance that the model misses: the error of the selection, and any polygenic one.
+
+        It is at least that of the selected coefficients, had they been chosen beforehand.
+        """
+        step = self._step
+        excess = least = step.inflation * step.n_selected / float(self._design.weights.sum())
+        surplus = held.errors**2 / step.scale - held.variances
+        for _ in range(20):  # Fisher's scoring
+            excess = max(np.average(surplus, weights=(held.variances + excess) ** -2.0), least)
+        return excess
+
+    def _spreads(self, variances: np.ndarray, weights: np.ndarray, excess: float) -> np.ndarray:
+        """The excess may be noise, which a light row has more of, or an error that all share."""
+        lightness = 1 / (weights * np.mean(1 / self._design.weights))
+        return np.sqrt(variances + excess * np.maximum(lightness, 1))
+
+    def _errors_for(self, kind: int, cv: CV, workers: Workers) -> HeldOut:
         if (key := (kind, cv.folds, cv.seed)) not in self._errors:
             factors = self._design.factors
             if kind == _ROWS:
                 finest = max(factors, key=lambda factor: factor.n_levels).name if factors else None
                 cv = replace(cv, holdout="rows", group=finest)
-            elif factors[kind].n_levels < 3:
-                raise InputError(
-                    f"Two groups of {factors[kind].name!r} cannot calibrate a new one."
-                )
             else:
                 cv = replace(cv, group=factors[kind].name)
             self._errors[key] = held_out_errors(
@@ -115,40 +155,46 @@ class Intervals:
         return self._errors[key]
 
     def _by_formula(
-        self, margins: np.ndarray, table: Table, weights: np.ndarray, level: float
-    ) -> None:
-        """The noise, what is left of the random effects given the data, and the error of β."""
+        self,
+        coded: NewRows,
+        columns: np.ndarray,
+        unknowns: Unknowns,
+        left: np.ndarray,
+        weights: np.ndarray,
+        level: float,
+    ) -> np.ndarray:
+        """The noise, what is `left` of the random effects given the data, and the error of β."""
         design, step, covariance = self._design, self._step, self._effects.covariance
-        coded = self._coded(table, step.columns, np.eye(len(step.columns) + 1)[:, 1:])
-        if not len(coded.rows):
-            return
-        x, noise = (coded.fixed[1:] - coded.fixed[0]).T, step.inflation / weights[coded.rows]
-        solved = [
-            covariance.solve(column.copy()).solved for column in design.columns(step.columns).T
-        ]
-        solved_x, random = np.reshape(solved, (-1, design.n_rows)), np.zeros(len(x))
-        for rows in np.array_split(np.arange(len(x)), 1 + len(x) * design.n_rows // 2_000_000):
-            links = np.zeros((len(rows), design.n_rows))
-            for factor, root, (levels, z) in zip(
-                design.factors, self._roots(), coded.random, strict=True
-            ):
-                own, scaled = levels[rows], z[rows] @ root
-                if factor.relation is None:
-                    related, size = own[:, None] == factor.codes, 1.0
-                else:
-                    matrix = factor.relation.matrix
-                    related = matrix[np.ix_(own, factor.effect_rows)] * (own >= 0)[:, None]
-                    size = np.where(own >= 0, matrix.diagonal()[own], matrix.diagonal().mean())
-                random[rows] += np.square(scaled).sum(axis=1) * size
-                if related.any():
-                    links += related * (scaled @ (factor.values @ root).T)
-            if links.any():
-                random[rows] -= covariance.squares(links)
-                x[rows] -= links @ solved_x.T
-        relative = wald.covariance(design, self._effects, step) / step.scale
-        random += ((x @ relative) * x).sum(axis=1)
-        residual_df = design.n_rows - len(step.columns)
-        group_df = min([factor.n_levels - 1 for factor in design.factors] + [residual_df])
-        df = (noise + random) ** 2 / (noise**2 / residual_df + random**2 / group_df)  # Welch
-        quantiles = wald.critical_value(1 - level, np.minimum(df, residual_df))
-        margins[coded.rows] = quantiles * np.sqrt(step.scale * (noise + random))
+        x, noise = (coded.fixed[1:] - coded.fixed[0]).T, step.inflation / weights
+        fitted = design.columns(columns).T
+        for new, column in zip(x.T, fitted, strict=True):
+            # The predicted random effects make up for part of an error in β.
+            by_factor = covariance.random_effects(covariance.solve(column.copy()))
+            for effects, (levels, z) in zip(by_factor, coded.random, strict=True):
+                new -= contribution(effects, levels, z)
+        relative = (
+            wald.covariance(design, self._effects, step._replace(columns=columns)) / step.scale
+        )
+        of_beta = np.maximum(((x @ relative) * x).sum(axis=1), 0.0)
+        df = self._df(noise, left + of_beta, unknowns.prior * unknowns.is_new, len(columns))
+        size = wald.critical_value(1 - level, df) * np.sqrt(step.scale)
+        # How far a penalty holds the prediction from that of least squares.
+        bias = np.abs(x @ relative @ (fitted @ self._effects.solution.solved)) if step.lam else 0.0
+        return np.hypot(size * np.sqrt(noise + left), size * np.sqrt(of_beta) + bias)
+
+    def _df(self, noise: np.ndarray, random: np.ndarray, new: np.ndarray, width: int) -> np.ndarray:
+        """Welch's. A new level's variance has its factor's df, and the rest has the fewest."""
+        design = self._design
+        noise_df = residual_df = float(design.n_rows - width)
+        if design.series:  # Bartlett's n(1 − ρ²)/(1 + ρ²)
+            n_series = len(np.unique(design.series.codes))
+            noise_df = max(residual_df / (2 * self._step.inflation - 1), n_series)
+        dfs = np.minimum([factor.n_levels - 1 for factor in design.factors], residual_df)
+        if design.factors:
+            # Relatives can leave less than the whole of a new level's variance.
+            parts = new * np.minimum(random / np.maximum(new.sum(axis=0), 1e-150), 1)
+            parts[dfs.argmin()] += random - parts.sum(axis=0)
+        else:
+            parts, dfs = random[None], np.array([noise_df])
+        df = (noise + random) ** 2 / (noise**2 / noise_df + (1 / dfs) @ parts**2)
+        return np.minimum(df, residual_df)

@@ -119,6 +119,7 @@ _ADDED_3: Schema = {
     "Memory": _keys("numbers_equal_text"),
     "CandidateRecipe": _keys("left_out ids loci"),
     "Plink": _keys("path id"),
+    "Recipe": _keys("weights"),
     "Step": _keys("polygenic"),
 }
 _MIGRATIONS_3: dict[str, Callable[[State], State]] = {}

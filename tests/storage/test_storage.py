@@ -45,7 +45,8 @@ def test_every_format_still_opens_whole(version, tmp_path):
         assert "Variance components" in str(res.summary())
         assert res.refit(reml=False).llf >= res.llf - 1e-6 or name == "refit"
         assert res.plot_path().axes
-    assert stored["results"]["given"].predict_interval(data[:3], folds=3).notna().all(axis=None)
+    intervals = stored["results"]["given"].predict_interval(data[:3], weights=np.ones(3), folds=3)
+    assert intervals.notna().all(axis=None)
     if version >= 2:
         inclusion, sets, probabilities = stored["inclusion"]
         assert (inclusion.sets, inclusion.probabilities.to_dict()) == (sets, probabilities)
