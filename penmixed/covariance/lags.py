@@ -58,6 +58,12 @@ class Lags:
         starts = [self.extra.low] if kappa > self.extra.low else []
         return starts + ([self._kappa(_FAINT), self.extra.start] if self._is_faint(kappa) else [])
 
+    def escapes(self, kappa: float) -> list[float]:
+        """Values to try once steps have ended near zero, where a few short lags can trap them."""
+        if len(self.powers) == 1 or not self._is_faint(kappa):
+            return []
+        return [self._kappa(10 * _FAINT), self._kappa(_FAINT)]
+
     def _is_faint(self, kappa: float) -> bool:
         return self.typical * log_correlation(kappa) < math.log(_FAINT)
 

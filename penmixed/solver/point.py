@@ -90,6 +90,7 @@ class PointSolver:
 
         goal, working = _Goal(mu, tether, _FIRST_ACCURACY), self.working
         current, converged, degenerate, failures = self._evaluate(goal, theta), False, False, 0
+        may_escape = tether is None
         impatient = self.problem.response.has_wild_offset
         for _ in range(_IMPATIENT_ITERATIONS if impatient else MAX_ITERATIONS):
             step, residual = self._step.direction(
@@ -113,6 +114,9 @@ class PointSolver:
             ):
                 return self._solved(mu, current, False, degenerate)
             elif degenerate or admit is None or not admit(mu, current.solved):
+                if may_escape and not degenerate and (moved := self._escape(goal, current)):
+                    current, may_escape = moved, False
+                    continue
                 worst = max(residual, current.beta_error)
                 converged = worst <= max(_STALL_TOLERANCE, tolerance) and not degenerate
                 break
@@ -146,6 +150,18 @@ class PointSolver:
                 best, coef = other, self.working.coef.copy()
         self.working.coef[:] = coef
         return best
+
+    def _escape(self, goal: _Goal, current: Iterate) -> Iterate | None:
+        """An autocorrelation can show only once columns have taken their part of the response."""
+        space, values, coef = self.problem.space, current.theta.values, self.working.coef.copy()
+        for kappa in space.lags.escapes(values[-1]) if space.lags else ():
+            trial = self._evaluate(goal, space.project(np.append(values[:-1], kappa)))
+            if self._profile.rise(current, trial) < -_TIE:
+                self._step.forget()
+                return trial
+            self.working.coef[:] = coef
+            self._profile.return_to(current)
+        return None
 
     def _evaluate(self, goal: _Goal, theta: Theta) -> Iterate:
         iterate = self._profile.evaluate(goal.mu, theta, goal.accuracy)

@@ -48,6 +48,18 @@ def test_car1_converges_beside_a_crossed_factor_and_on_a_path():
         assert model.fit(n_steps=6).path["converged"].all()
 
 
+def test_an_autocorrelation_that_a_strong_column_hides_is_found():
+    for seed in range(25):
+        times = np.arange(120) + np.random.default_rng(seed).uniform(0, 0.6, 120)
+        data = series(seed, times, rho=0.4)
+        # The closest pair alone has a slope at zero, and here it points downward.
+        close = np.where(data["h"][1:] > 0, np.diff(times), np.inf).argmin()
+        data.loc[[close, close + 1], "y"] = data["x"] + data["y"].mean() + 2 * (-1.0) ** data["h"]
+        data["y"] += 20 * data["x"]
+        best = pm.lmm("y ~ x", data, correlation=pm.CAR1("t", "g")).best_subset()
+        assert best.llf == pytest.approx(best.refit(reml=False).llf) and best.autocorrelation > 0.3
+
+
 @pytest.mark.parametrize("step", [2, 7, 14])
 def test_a_negative_ar1_in_any_unit(step):
     data = series(0, np.arange(120) % 6, rho=-0.7)
