@@ -1,0 +1,114 @@
+"""What must not change a fit, over combinations of options.
+
+PENMIXED_SWEEP=100:400 runs those seeds in place of the first few.
+"""
+
+import os
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from tests.support.combinations import study
+from tests.support.covariances import dense_covariance
+
+QUICK, IN_CI = 8, 40
+if "PENMIXED_SWEEP" in os.environ:
+    SEEDS = list(range(*map(int, os.environ["PENMIXED_SWEEP"].split(":"))))
+else:
+    SEEDS = [pytest.param(k, marks=[pytest.mark.slow] * (k >= QUICK)) for k in range(IN_CI)]
+
+pytestmark = pytest.mark.filterwarnings("ignore::penmixed.PenmixedWarning")
+
+
+def same_fit(res, other, unit=1.0):
+    assert other.selected == res.selected
+    fitted = other.fittedvalues[res.fittedvalues.index] / unit
+    np.testing.assert_allclose(fitted, res.fittedvalues, atol=2e-3 * res.fittedvalues.std())
+    assert other.llf + res.nobs * np.log(unit) == pytest.approx(res.llf, abs=5e-3)
+
+
+def dense_algebra(s, res):
+    if s.family == "gaussian":
+        phi = res.autocorrelation if "correlation" in s.options else None
+        v = dense_covariance(res, s.data, s.options, phi, res.varcorr(), res.scale)
+        mean = s.data["o"] + s.data.assign(Intercept=1)[res.params.index] @ res.params
+        assert stats.multivariate_normal.logpdf(s.data["y"], mean, v) == pytest.approx(res.llf)
+
+
+def prediction_of_its_own_rows(s, res):
+    np.testing.assert_allclose(res.predict(s.data), res.fittedvalues, rtol=1e-6, atol=1e-6)
+
+
+def unit_of_y(s, res):
+    if s.family == "gaussian":
+        same_fit(res, s.with_data(y=1e3 * s.data["y"], o=1e3 * s.data["o"]).fit(), 1e3)
+
+
+def unit_of_columns(s, res):
+    x = s.data
+    same_fit(res, s.with_data(x0=x["x0"] * 50, x1=x["x1"] / 1e4, x3=1e3 - x["x3"]).fit())
+
+
+def unit_of_weights(s, res):
+    if s.family == "gaussian" and "weights" in s.options:
+        same_fit(res, s.with_data(w=300 * s.data["w"]).fit())
+
+
+def unit_of_time(s, res):
+    if "correlation" in s.options:
+        same_fit(res, s.with_data(t=14 * s.data["t"] + 3).fit())
+
+
+def order_of_rows(s, res):
+    # Without groups, the folds are drawn by position.
+    if s.random != "1" or "correlation" in s.options or "cv" not in res.path:
+        same_fit(res, replace(s, data=s.data.sample(frac=1, random_state=0)).fit())
+
+
+def columns_as_candidates(s, res):
+    options = s.options | {"candidates": s.data[s.columns[5:]]}
+    same_fit(res, replace(s, columns=s.columns[:5], options=options).fit())
+
+
+def two_jobs(s, res):
+    if "cv" in res.path:
+        np.testing.assert_allclose(s.fit(n_jobs=2).path["cv"], res.path["cv"], rtol=1e-9)
+
+
+def a_pickle(s, res):
+    stored = pickle.loads(pickle.dumps(res))
+    assert str(stored.summary()) == str(res.summary())
+    np.testing.assert_allclose(stored.predict(s.data), res.predict(s.data), rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(stored.simulate(seed=0), res.simulate(seed=0), rtol=1e-9, atol=1e-9)
+    same_fit(res.refit(), stored.refit())
+
+
+INVARIANTS = [
+    dense_algebra,
+    prediction_of_its_own_rows,
+    unit_of_y,
+    unit_of_columns,
+    unit_of_weights,
+    unit_of_time,
+    order_of_rows,
+    columns_as_candidates,
+    two_jobs,
+    a_pickle,
+]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_combination(seed):
+    s, broken = study(seed), []
+    before, res = s.data.copy(), s.fit()
+    assert res.converged, s
+    for invariant in INVARIANTS:
+        try:
+            invariant(s, res)
+        except AssertionError as error:
+            broken.append(f"{invariant.__name__}: {' '.join(str(error).split())[:200]}")
+    assert not broken, "\n".join([str(s), *broken])
+    assert s.data.equals(before)
