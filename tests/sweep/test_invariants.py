@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.support.combinations import study
+from tests.support.combinations import N_GROUPS, study
 from tests.support.covariances import dense_covariance
 
 QUICK, IN_CI = 8, 40
@@ -86,6 +86,26 @@ def a_pickle(s, res):
     same_fit(res.refit(), stored.refit())
 
 
+def inference_in_other_units(s, res):
+    """With all units changed at once."""
+    unit, x = (50.0 if s.family == "gaussian" else 1.0), s.data
+    moved = s.with_data(y=unit * x["y"], o=unit * x["o"], x1=x["x1"] / 100, w=unit**2 * x["w"])
+    other = moved.fit()
+    tables = [each.debias(["x1", "x5"], progress=False) for each in (res, other)]
+    np.testing.assert_allclose(tables[1]["z"], tables[0]["z"], atol=0.02)
+    assert (tables[0]["se"] < 2).all()
+    refits = res.refit(), other.refit()
+    np.testing.assert_allclose(refits[1].tvalues, refits[0].tvalues, atol=0.02)
+    np.testing.assert_allclose(other.r2, res.r2, atol=1e-3)
+    if s.family == "gaussian" and "cv" not in res.path:
+        rows = [each.data[:6].assign(g=[0, 0, 0, 0, 0, N_GROUPS]) for each in (s, moved)]
+        bounds = [
+            each.predict_interval(new, folds=3, level=0.8, progress=False)
+            for each, new in zip((res, other), rows, strict=True)
+        ]
+        np.testing.assert_allclose(bounds[1] / unit, bounds[0], atol=0.02)
+
+
 INVARIANTS = [
     dense_algebra,
     prediction_of_its_own_rows,
@@ -97,6 +117,7 @@ INVARIANTS = [
     columns_as_candidates,
     two_jobs,
     a_pickle,
+    inference_in_other_units,
 ]
 
 
