@@ -9,7 +9,7 @@ import pandas as pd
 from penmixed.assembly.recipe import NewRows, code_new_rows
 from penmixed.covariance.layout import is_nested
 from penmixed.description.specification import Specification
-from penmixed.design.data import contribution
+from penmixed.design.data import RandomFactor, contribution
 from penmixed.design.scaling import Scaling
 from penmixed.errors import silenced, warn
 from penmixed.inference import wald
@@ -176,25 +176,41 @@ class Intervals:
             wald.covariance(design, self._effects, step._replace(columns=columns)) / step.scale
         )
         of_beta = np.maximum(((x @ relative) * x).sum(axis=1), 0.0)
-        df = self._df(noise, left + of_beta, unknowns.prior * unknowns.is_new, len(columns))
+        # Relatives can leave less than the whole of a new level's variance.
+        unseen = unknowns.prior * unknowns.is_new
+        unseen *= np.minimum(left / np.maximum(unseen.sum(axis=0), 1e-150), 1)
+        dfs = np.array([_levels_df(factor) for factor in design.factors])
+        if not self._fit.reml:  # maximum likelihood divides by one level too many
+            left, unseen = left + (1 / dfs) @ unseen, unseen * (1 + 1 / dfs)[:, None]
+        df = self._df(noise, left + of_beta, unseen, dfs, len(columns))
         size = wald.critical_value(1 - level, df) * np.sqrt(step.scale)
         # How far a penalty holds the prediction from that of least squares.
         bias = np.abs(x @ relative @ (fitted @ self._effects.solution.solved)) if step.lam else 0.0
         return np.hypot(size * np.sqrt(noise + left), size * np.sqrt(of_beta) + bias)
 
-    def _df(self, noise: np.ndarray, random: np.ndarray, new: np.ndarray, width: int) -> np.ndarray:
+    def _df(
+        self, noise: np.ndarray, random: np.ndarray, unseen: np.ndarray, dfs: np.ndarray, width: int
+    ) -> np.ndarray:
         """Welch's. A new level's variance has its factor's df, and the rest has the fewest."""
         design = self._design
         noise_df = residual_df = float(design.n_rows - width)
         if design.series:  # Bartlett's n(1 − ρ²)/(1 + ρ²)
             n_series = len(np.unique(design.series.codes))
             noise_df = max(residual_df / (2 * self._step.inflation - 1), n_series)
-        dfs = np.minimum([factor.n_levels - 1 for factor in design.factors], residual_df)
         if design.factors:
-            # Relatives can leave less than the whole of a new level's variance.
-            parts = new * np.minimum(random / np.maximum(new.sum(axis=0), 1e-150), 1)
+            parts, dfs = unseen.copy(), np.minimum(dfs, residual_df)
             parts[dfs.argmin()] += random - parts.sum(axis=0)
         else:
             parts, dfs = random[None], np.array([noise_df])
         df = (noise + random) ** 2 / (noise**2 / noise_df + (1 / dfs) @ parts**2)
         return np.minimum(df, residual_df)
+
+
+def _levels_df(factor: RandomFactor) -> float:
+    """Satterthwaite's, for the variance among its levels. Close relatives count as one."""
+    if factor.relation is None:
+        return factor.n_levels - 1
+    centered = factor.relation.observed
+    centered -= centered.mean(axis=0)
+    centered -= centered.mean(axis=1)[:, None]
+    return max(float(centered.trace() ** 2 / max(np.vdot(centered, centered), 1e-300)), 1.0)
