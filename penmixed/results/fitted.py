@@ -1,71 +1,34 @@
 """What `fit` returns. The class only names things; its neighbours do the work."""
 
-from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from penmixed.assembly.penalty_factors import ColumnFinder
-from penmixed.assembly.recipe import Recipe
 from penmixed.description import records, tables
-from penmixed.description.concerns import concerns
 from penmixed.description.curves import curves
 from penmixed.description.shares import explained
-from penmixed.description.specification import Model, Specification
-from penmixed.design.data import Design
-from penmixed.design.step import Step
-from penmixed.errors import InputError, require_choice, require_count, warn
-from penmixed.inference import debiased, wald
+from penmixed.errors import InputError, require_choice, require_count
+from penmixed.inference import wald
 from penmixed.report import plots
 from penmixed.report.curves import fit_against
 from penmixed.report.records import EffectsRecord, FitRecord, PathRecord
 from penmixed.report.summary import one_line
 from penmixed.results.copies import CopyOnRead, built_once
+from penmixed.results.inference import Inference
 from penmixed.results.prediction import new_table, predict_rows
 from penmixed.results.simulation import simulated
-from penmixed.results.wald_tests import WaldTests
-from penmixed.runtime.parallel import Workers
-from penmixed.runtime.progress import one_bar
 from penmixed.selection.criteria import Criteria
-from penmixed.selection.fit import Fit
-from penmixed.selection.fitting import fit_design
-from penmixed.selection.settings import Settings
-from penmixed.solver.effects import Effects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class _NoInference(InputError, AttributeError):
-    """Also an AttributeError, so that `hasattr(results, "pvalues")` is False."""
-
-
-class Results:
+class Results(Inference):
     """What the results of every kind of model share."""
-
-    _model: Model
-    _spec: Specification
-    _design: Design
-    _recipe: Recipe
-    _fit: Fit
-    _position: int
-    _step: Step
-
-    def __init__(self, model: Model, fit: Fit, position: int) -> None:
-        spec = model._spec
-        vars(self).update(_model=model, _spec=spec, _design=spec.design, _recipe=spec.recipe)
-        vars(self).update(_fit=fit, _position=position, _step=fit.steps[position])
-
-    @classmethod
-    def _announced(cls, model: Model, fit: Fit) -> Self:
-        """The results of a new fit, after its warnings."""
-        for message, category in concerns(model._spec, fit):
-            warn(message, category)
-        return cls(model, fit, fit.chosen)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"Results are immutable, so {name!r} cannot be set.")
@@ -86,10 +49,6 @@ class Results:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
-
-    @cached_property
-    def _effects(self) -> Effects:
-        return Effects(self._design, self._spec.space, self._step)
 
     @cached_property
     def _criteria(self) -> Criteria:
@@ -294,128 +253,6 @@ class Results:
         """The fit whose coefficients gave the adaptive weights; None if not adaptive."""
         first = self._fit.first_stage
         return type(self)(self._model, first, first.chosen) if first else None
-
-    def _refit(self, reml: bool, n_agq: int = 1) -> Self:
-        spec = self._spec.restricted_to(self._step.columns)
-        fit = fit_design(spec.design, Settings.checked(0, reml=reml, n_agq=n_agq), spec.space)
-        if self._fit.kind == "refit":
-            fit = replace(
-                self._fit, steps=fit.steps, reml=reml, n_agq=n_agq, separating=fit.separating
-            )
-        elif self._fit.kind != "unpenalized":
-            options, factors = {"position": self._position}, self._design.penalty_factor
-            fit = replace(
-                fit, kind="refit", selected_by=self._fit, candidates=factors, options=options
-            )
-        return self._announced(self._model._of(spec), fit)
-
-    @property
-    def _has_inference(self) -> bool:
-        return self.lam == 0 and self._fit.kind not in ("path", "subset")
-
-    @cached_property
-    def _tests(self) -> WaldTests:
-        if not self._has_inference:
-            raise _NoInference(
-                f"{'Searched-for' if self._fit.kind == 'subset' else 'Shrunken'} coefficients "
-                "have no standard errors or p-values. Use debias() for "
-                "inference that allows for the selection, or refit() for one that ignores it."
-            )
-        return WaldTests(self._spec, self._fit, self._position, self._effects)
-
-    @built_once
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance of the fixed effects of an unpenalised fit."""
-        return self._tests.table()
-
-    @property
-    @built_once
-    def ddf(self) -> pd.Series:
-        """Satterthwaite's degrees of freedom, for an unpenalised fit; infinite for a `glmm`."""
-        return self._tests.ddf()
-
-    @property
-    def df_resid(self) -> int:
-        """The rows less the non-zero coefficients. Tests use `ddf` instead."""
-        return self.nobs - len(self._step.columns)
-
-    @property
-    def bse(self) -> pd.Series:
-        """Standard errors, for an unpenalised fit."""
-        covariance = self.cov_params()
-        return pd.Series(np.sqrt(np.diag(covariance)), index=covariance.index)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """`params / bse`, for an unpenalised fit."""
-        return self.params / self.bse
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided, with `ddf` degrees of freedom; for an unpenalised fit."""
-        return wald.p_values(self.tvalues, self.ddf)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals of level 1 − alpha, in columns 0 and 1; for an unpenalised fit."""
-        margin = wald.critical_value(alpha, self.ddf) * self.bse
-        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
-
-    def t_test(self, r_matrix: Any) -> Any:
-        """Test each contrast of an unpenalised fit; returns statsmodels' `ContrastResults`.
-
-        `r_matrix` is text such as `"a = b, c = 1"`, a dict by column, a matrix in the order of
-        `params`, or a pair of a matrix and its values.
-        """
-        return self._tests.t_test(r_matrix)
-
-    def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> Any:
-        """Test the contrasts of `t_test` jointly: by F, or by χ² for a `glmm`. Always `scalar`."""
-        return self._tests.wald_test(r_matrix)
-
-    @one_bar
-    def debias(
-        self,
-        terms: Any = None,
-        *,
-        alpha: float = 0.05,
-        adjust: str = "holm",
-        n_jobs: int | None = None,
-        progress: bool = True,
-    ) -> pd.DataFrame:
-        """Tests and intervals that allow for the selection: the debiased lasso.
-
-        Parameters
-        ----------
-        terms : str or list of str, optional
-            Columns or terms, selected or not. By default all.
-        alpha : float
-            The intervals have level 1 − alpha.
-        adjust : str
-            "holm", "bonferroni", "sidak", "holm-sidak", "hommel", "fdr_bh" or "fdr_by".
-            A method of statsmodels' `multipletests`. The family is all the model's columns;
-            those not in `terms` enter with a p-value of one.
-        n_jobs : int, optional
-            Parallel workers, as in joblib.
-        progress : bool
-            Show a bar if the work takes long.
-
-        Returns
-        -------
-        DataFrame
-            By column: `coef`, `se`, `z`, `pvalue`, `pvalue_adj`, `lower`, `upper`. Any warning
-            about it stands in its `attrs["notes"]` too.
-        """
-        options = debiased.DebiasOptions(alpha, adjust, Workers(n_jobs, progress))
-        if self._fit.kind == "refit":
-            raise InputError("A refit has lost the other columns. Debias the penalised results.")
-        design = self._design
-        columns = np.flatnonzero(np.isfinite(design.penalty_factor))
-        if terms is not None:
-            columns = ColumnFinder(design, self._recipe.term_labels).find(terms, "terms")
-        fit = replace(self._fit, chosen=self._position)
-        return debiased.table(
-            design, self._spec.space, fit, columns, options, partial(concerns, self._spec)
-        )
 
     def _path_record(self) -> PathRecord:
         return records.path_record(
