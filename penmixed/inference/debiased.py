@@ -7,23 +7,25 @@ of the best subset, and z is orthogonal to its columns: if they hold the true on
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from penmixed.covariance.space import CovarianceSpace
-from penmixed.design.data import GAUSSIAN, Design
+from penmixed.design.data import Design
 from penmixed.design.levels import Strata
 from penmixed.design.step import Step
 from penmixed.errors import PenmixedWarning, listing, require_between, require_choice, warn
 from penmixed.inference import wald
+from penmixed.inference.cluster_robust import Sandwich, lone_cluster_note
+from penmixed.inference.clusters import Clusters
 from penmixed.inference.nodewise import Nodewise
 from penmixed.inference.satterthwaite import Satterthwaite
 from penmixed.inference.start import doubt_about, starting_columns
-from penmixed.response.families import response_class, space_of
-from penmixed.response.laplace import Mode
+from penmixed.inference.working import working_model
+from penmixed.response.families import response_class
 from penmixed.runtime.parallel import Workers, single_blas_thread
 from penmixed.selection.fit import Fit
 from penmixed.solver.effects import Effects
@@ -41,6 +43,7 @@ class DebiasOptions:
     alpha: float
     adjust: str
     workers: Workers
+    clusters: Clusters | None
 
     def __post_init__(self) -> None:
         require_between("alpha", self.alpha, 0, 1)
@@ -57,6 +60,7 @@ def table(
 ) -> pd.DataFrame:
     """`concerns` words the warnings of the unpenalised fit that the estimates rest on."""
     in_model, notes = np.flatnonzero(np.isfinite(design.penalty_factor)), []
+    clusters = options.clusters
     with single_blas_thread():
         effects = Effects(design, space, fit.steps[fit.chosen])
         room = effects.covariance.residual_df(effects.covariance.traces())
@@ -64,13 +68,13 @@ def table(
         rows_per_column = 2 if effects.response.has_scale else 20
         if rows_per_column * len(in_model) <= room or fit.kind == "unpenalized":
             start = _fitted(design, space, in_model)
-            coef, se, df = _unpenalized(design, space, start, in_model)[:, columns]
+            coef, se, df = _unpenalized(design, space, start, in_model, clusters)[:, columns]
         else:
             design = design.in_memory("debias()")
             start = _fitted(design, space, starting_columns(design, space, fit))
             tasks = np.array_split(columns, max(math.ceil(len(columns) / _COLUMNS_PER_TASK), 1))
             outcomes = options.workers.run(
-                partial(_debiased, design, space, start), tasks, "Nodewise fits"
+                partial(_debiased, design, space, start, clusters), tasks, "Nodewise fits"
             )
             (coef, se, df), notes = np.hstack(outcomes), doubt_about(design, space, start)
         separating = separating_columns(design, space, start)
@@ -82,12 +86,17 @@ def table(
             f"No inference is possible for {listing(undefined)}: a column that is constant or "
             "excluded, or that others duplicate, has no effect of its own. These rows are NaN."
         )
+    if (lone := np.isnan(df) & ~np.isnan(se)).any():
+        se[lone] = np.nan
+        notes.append(lone_cluster_note([design.names[j] for j in columns[lone]]))
     for note, category in inherited + [(note, PenmixedWarning) for note in notes]:
         warn(note, category)
     p_values, margin = wald.p_values(coef / se, df), wald.critical_value(options.alpha, df) * se
     values = {"coef": coef, "se": se, "z": coef / se, "pvalue": p_values}
     values["pvalue_adj"] = _adjusted(p_values, len(in_model), options.adjust)
     found = pd.DataFrame(values | {"lower": coef - margin, "upper": coef + margin}, index=names)
+    if clusters:
+        found["df"] = df
     found.attrs["notes"] = [note for note, _ in inherited] + notes
     return found
 
@@ -120,16 +129,23 @@ def _by_counting(design: Design, start: Step, j: int) -> tuple[float, float]:
 
 
 def _unpenalized(
-    design: Design, space: CovarianceSpace, step: Step, columns: np.ndarray
+    design: Design,
+    space: CovarianceSpace,
+    step: Step,
+    columns: np.ndarray,
+    clusters: Clusters | None,
 ) -> np.ndarray:
     """With few columns, the fit of them all: estimates, standard errors, degrees of freedom."""
-    estimates = np.full((3, len(design.names)), np.nan)
-    errors = np.sqrt(wald.covariance(design, Effects(design, space, step), step).diagonal())
-    if response_class(design.family).has_scale:
+    estimates, effects = np.full((3, len(design.names)), np.nan), Effects(design, space, step)
+    if clusters:
+        sandwich = Sandwich.of_step(design, step, working_model(design, effects, step), clusters)
+        errors, df = np.sqrt(sandwich.covariance.diagonal()), sandwich.dfs(np.eye(len(step.coef)))
+    elif response_class(design.family).has_scale:
+        errors = np.sqrt(wald.covariance(design, effects, step).diagonal())
         df = Satterthwaite(design, space, step, True).of_contrasts(np.eye(len(errors)))
     else:
         df, inflation = np.transpose([_by_counting(design, step, j) for j in step.columns])
-        errors *= inflation
+        errors = inflation * np.sqrt(wald.covariance(design, effects, step).diagonal())
     estimates[:, step.columns] = step.coef, errors, df
     # The twin of an aliased column would be credited with the effects of both.
     kept, aliased = (
@@ -142,40 +158,47 @@ def _unpenalized(
 
 
 class _Debiaser:
-    def __init__(self, design: Design, space: CovarianceSpace, start: Step) -> None:
+    def __init__(
+        self, design: Design, space: CovarianceSpace, start: Step, clusters: Clusters | None
+    ) -> None:
         self._design, self._start, effects = design, start, Effects(design, space, start)
-        self._residual, covariance = design.y - effects.fixed, effects.covariance
-        self._df = Satterthwaite(design, space, start, True) if effects.response.has_scale else None
-        if isinstance(effects.given, Mode):
-            response, weights = effects.given.working(1e-8)
-            self._residual = response - effects.fixed
-            space = space_of(replace(design, weights=weights, family=GAUSSIAN))
-            covariance = space.covariance(space.theta_of(start))
-        self._nodewise = Nodewise(design, covariance, start.columns)
+        self._working, self._clusters = working_model(design, effects, start), clusters
+        has_reml = effects.response.has_scale and not clusters
+        self._df = Satterthwaite(design, space, start, True) if has_reml else None
+        self._nodewise = Nodewise(design, self._working.covariance, start.columns)
 
     def __call__(self, j: int) -> tuple[float, float, float]:
         design, start = self._design, self._start
         if np.isinf(design.penalty_factor[j]) or (found := self._nodewise.residual(j)) is None:
             return math.nan, math.nan, math.nan
-        z, leverage = found
+        values, z, leverage = found
+        coef = start.coef[start.columns == j].sum() + z.solved @ self._working.residual / leverage
+        if self._clusters:
+            # With z among the columns, the column's own effect stays out of the residuals.
+            basis, position = self._nodewise.including(values)
+            sandwich = Sandwich(self._working, self._clusters, basis, position[None] / leverage)
+            return coef, math.sqrt(sandwich.covariance.item()), sandwich.df(np.eye(1))
         df, inflation = (
             (self._df.of_functional(z), 1.0) if self._df else _by_counting(design, start, j)
         )
-        coef = start.coef[start.columns == j].sum() + z.solved @ self._residual / leverage
         return coef, inflation * math.sqrt(start.scale * z.quadratic) / leverage, df
 
 
 def _debiased(
-    design: Design, space: CovarianceSpace, start: Step, columns: np.ndarray
+    design: Design,
+    space: CovarianceSpace,
+    start: Step,
+    clusters: Clusters | None,
+    columns: np.ndarray,
 ) -> np.ndarray:
-    estimates, shared = np.empty((3, len(columns))), _Debiaser(design, space, start)
+    estimates, shared = np.empty((3, len(columns))), _Debiaser(design, space, start, clusters)
     for k, j in enumerate(columns.tolist()):
         estimates[:, k] = shared(j)
         if not estimates[2, k] < _FEW or j in start.columns or not _is_between(design, j):
             continue
         own = _fitted(design, space, np.append(start.columns, j))
         if own.converged and j not in separating_columns(design, space, own):
-            estimates[:, k] = _Debiaser(design, space, own)(j)
+            estimates[:, k] = _Debiaser(design, space, own, clusters)(j)
     return estimates
 
 

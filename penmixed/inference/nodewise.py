@@ -36,8 +36,8 @@ class Nodewise:
         count = int(np.isfinite(design.penalty_factor).sum())
         self._level = PENALTY_SHARE * math.sqrt(2 * math.log(max(count, 2)) / design.n_rows)
 
-    def residual(self, j: int) -> tuple[Solution, float] | None:
-        """H⁻¹z, and zᵀH⁻¹xⱼ in the data's units; None if other columns duplicate column j."""
+    def residual(self, j: int) -> tuple[np.ndarray, Solution, float] | None:
+        """z, H⁻¹z, and zᵀH⁻¹xⱼ in the data's units; None if other columns duplicate column j."""
         scaling, basis, solved_basis = self.scaling, self._basis, self._solved_basis
         if len(own := np.flatnonzero(scaling.free == j)):
             # In the orthonormal basis, this direction is all of column j that the others lack.
@@ -51,12 +51,21 @@ class Nodewise:
             target = column - (solved_basis @ column) @ basis
             if not np.abs(target).max() > 1e-7:
                 return None
-        z, mu = self._lasso(j, target, basis, solved_basis, means)
+        values, z, mu = self._lasso(j, target, basis, solved_basis, means)
         leverage = float(z.solved @ target)
         # KKT bounds z's product with every other column by this; a duplicate meets the bound.
         if not leverage * unit > mu * self.norms[j] * self._design.spread[j] * (1 + 1e-6):
             return None
-        return z, leverage * unit
+        return values, z, leverage * unit
+
+    def including(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """An orthonormal basis of the free columns and z, and z's coordinates in it."""
+        within = self._solved_basis @ z
+        rest = z - within @ self._basis
+        size = math.sqrt(max(self._covariance.solve(rest).quadratic, 0))
+        if size <= 1e-7 * np.linalg.norm(within):
+            return self._basis, within
+        return np.vstack([self._basis, rest / size]), np.append(within, size)
 
     def _lasso(
         self,
@@ -65,7 +74,7 @@ class Nodewise:
         basis: np.ndarray,
         solved_basis: np.ndarray,
         means: np.ndarray | None,
-    ) -> tuple[Solution, float]:
+    ) -> tuple[np.ndarray, Solution, float]:
         """Each column in the data's own origin holds `means` times the target, if that is given."""
         covariance, operator = self._covariance, self._operator
 
@@ -76,7 +85,7 @@ class Nodewise:
             )
 
         z, block, coef = covariance.solve(target), target[None], np.array([-1.0])
-        members, scores, mu = np.empty(0, dtype=np.int64), rescored(z), 0.0
+        members, scores, mu, values = np.empty(0, dtype=np.int64), rescored(z), 0.0, target
         for _ in range(ROUNDS):
             mu, is_new = self._level * math.sqrt(z.quadratic), True
             while True:
@@ -93,8 +102,8 @@ class Nodewise:
                 coef = np.concatenate([coef, np.zeros(len(newcomers))])
                 tolerance = 1e-8 * math.sqrt(z.quadratic)
                 operator.minimize(covariance.gram_of(block), coef, members, mu, tolerance)
-                z = covariance.solve(-coef.dot(block))
+                z = covariance.solve(values := -coef.dot(block))
                 scores = rescored(z)
                 kept = np.append(True, scores[members] > 0.9 * mu)
                 block, coef, members = block[kept], coef[kept], members[kept[1:]]
-        return z, mu
+        return values, z, mu

@@ -15,7 +15,7 @@ from penmixed.inference.hessian import hessian_root
 from penmixed.solver.effects import Effects
 
 
-def _definite(gram: np.ndarray) -> np.ndarray:
+def definite(gram: np.ndarray) -> np.ndarray:
     """Separation leaves a direction with no information, which rounding must not make negative."""
     values = np.linalg.eigvalsh(gram)
     return gram + max(1e-15 * len(gram) * values[-1] - values[0], 0.0) * np.eye(len(gram))
@@ -25,7 +25,7 @@ def covariance_root(scaling: Scaling, marginal: Covariance) -> tuple[np.ndarray,
     """R with RRᵀ = (XᵀH⁻¹X)⁻¹, and RᵀXᵀH⁻¹, for the unpenalised columns X."""
     basis = scaling.basis
     solved = np.array([marginal.solve(column).solved for column in basis])
-    inverse_root = solve_triangular(cholesky(_definite(solved @ basis.T)), np.eye(len(basis)))
+    inverse_root = solve_triangular(cholesky(definite(solved @ basis.T)), np.eye(len(basis)))
     return scaling.free_map @ inverse_root, inverse_root.T @ solved
 
 

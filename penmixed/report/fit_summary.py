@@ -131,7 +131,7 @@ def _fixed_effects(fit: FitRecord) -> Section:
         cells += [numbers(values[end].tolist()) for end in ("lower", "upper")]
         heading, alignment = "Fixed effects", "lrrrrrr"
         header = ["", "Estimate", "Std. err.", "z", "P>|z|", "2.5%", "97.5%"]
-        if fit.scale is not None:
+        if fit.scale is not None or np.isfinite(values["df"]).any():
             cells.insert(3, [f"{df:.1f}" for df in values["df"]])
             header[3:5], alignment = ["df", "t", "P>|t|"], alignment + "r"
     else:
@@ -140,7 +140,7 @@ def _fixed_effects(fit: FitRecord) -> Section:
         count = f"{values['penalized'].sum()} of {fit.n_candidates} selected"
         heading, header, alignment = f"Fixed effects: {count}", ["", "Estimate", ""], "lrl"
     if fit.ratio:
-        place = 5 if "se" in values else 2
+        place = len(cells) - 2 if "se" in values else 2
         cells.insert(place, numbers(values["ratio"].tolist()))
         header.insert(place, fit.ratio)
         alignment = alignment[:place] + "r" + alignment[place:]

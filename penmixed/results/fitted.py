@@ -193,7 +193,8 @@ class Results(Inference):
             tests = pd.DataFrame({"se": self.bse, "z": self.tvalues, "pvalue": self.pvalues})
             tests["df"] = self.ddf
             tests[["lower", "upper"]] = self.conf_int()
-        return records.fit_record(self._spec, self._fit, self._position, tests)
+        record = records.fit_record(self._spec, self._fit, self._position, tests)
+        return record if tests is None else self._tests.described(record)
 
     def _linear(
         self,

@@ -114,13 +114,18 @@ class PenalizedLMMResults(Results):
         cv, workers = CV(folds, seed=seed), Workers(n_jobs, progress)
         return self._intervals.around(mean, table, weights, level, cv, workers)
 
-    def refit(self, reml: bool = True) -> Self:
+    def refit(
+        self, reml: bool = True, *, cov_type: str = "nonrobust", group: str | None = None
+    ) -> Self:
         """Fit the selected and unpenalised columns without penalty, by REML or ML.
 
         The result has `bse`, `tvalues`, `pvalues`, `conf_int()` and `cov_params()`. They ignore
         the selection; `debias` accounts for it.
+
+        With `cov_type="cluster"` they are cluster-robust (CR2), and survive a wrong variance. The
+        clusters are the levels of the factor `group`, by default the outermost one.
         """
-        return self._refit(reml)
+        return self._refit(reml, cov_type, group)
 
     @property
     def autocorrelation(self) -> float | None:

@@ -111,13 +111,21 @@ class PenalizedGLMMResults(Results):
         """Not offered for these families."""
         raise InputError("predict_interval needs a Gaussian response. Use predict() or simulate().")
 
-    def refit(self, reml: bool = False, *, n_agq: int = 1) -> Self:
+    def refit(
+        self,
+        reml: bool = False,
+        *,
+        n_agq: int = 1,
+        cov_type: str = "nonrobust",
+        group: str | None = None,
+    ) -> Self:
         """Fit the selected and unpenalised columns without penalty; `n_agq` is as in `fit`.
 
         The result has `bse`, `tvalues`, `pvalues`, `conf_int()` and `cov_params()`. They ignore
         the selection; `debias` accounts for it. There is no REML for these families.
+        `cov_type` and `group` are as in `PenalizedLMMResults.refit`.
         """
-        return self._refit(reml, n_agq)
+        return self._refit(reml, cov_type, group, n_agq)
 
     def plot_diagnostics(self, *, seed: int = 0) -> "Figure":
         """Randomised quantile residuals, which are normal if the model holds; `seed` fixes them."""

@@ -16,8 +16,9 @@ from penmixed.design.data import Design
 from penmixed.design.step import Step
 from penmixed.errors import InputError, warn
 from penmixed.inference import debiased, wald
+from penmixed.inference.clusters import clusters_for
 from penmixed.results.copies import built_once
-from penmixed.results.wald_tests import WaldTests
+from penmixed.results.wald_tests import ClusterTests, WaldTests
 from penmixed.runtime.parallel import Workers
 from penmixed.runtime.progress import one_bar
 from penmixed.selection.fit import Fit
@@ -55,7 +56,8 @@ class Inference:
     def _effects(self) -> Effects:
         return Effects(self._design, self._spec.space, self._step)
 
-    def _refit(self, reml: bool, n_agq: int = 1) -> Self:
+    def _refit(self, reml: bool, cov_type: str, group: str | None, n_agq: int = 1) -> Self:
+        clusters = clusters_for(self._design, cov_type, group)
         spec = self._spec.restricted_to(self._step.columns)
         fit = fit_design(spec.design, Settings.checked(0, reml=reml, n_agq=n_agq), spec.space)
         if self._fit.kind == "refit":
@@ -67,7 +69,11 @@ class Inference:
             fit = replace(
                 fit, kind="refit", selected_by=self._fit, candidates=factors, options=options
             )
-        return self._announced(self._model._of(spec), fit)
+        fit = replace(fit, clusters=clusters.name if clusters else None)
+        results = self._announced(self._model._of(spec), fit)
+        for note in results._tests.notes():
+            warn(note)
+        return results
 
     @property
     def _has_inference(self) -> bool:
@@ -81,7 +87,8 @@ class Inference:
                 "have no standard errors or p-values. Use debias() for "
                 "inference that allows for the selection, or refit() for one that ignores it."
             )
-        return WaldTests(self._spec, self._fit, self._position, self._effects)
+        tests = WaldTests if self._fit.clusters is None else ClusterTests
+        return tests(self._spec, self._fit, self._position, self._effects)
 
     @property
     def _estimates(self) -> pd.Series:
@@ -95,7 +102,10 @@ class Inference:
     @property
     @built_once
     def ddf(self) -> pd.Series:
-        """Satterthwaite's degrees of freedom, for an unpenalised fit; infinite for a `glmm`."""
+        """Satterthwaite's degrees of freedom, for an unpenalised fit.
+
+        They are infinite for a `glmm`, unless its errors are cluster-robust.
+        """
         return self._tests.ddf()
 
     @property
@@ -133,7 +143,10 @@ class Inference:
         return self._tests.t_test(r_matrix)
 
     def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> Any:
-        """Test the contrasts of `t_test` jointly: by F, or by χ² for a `glmm`. Always `scalar`."""
+        """Test the contrasts of `t_test` jointly: by F, or by χ² for a `glmm`. Always `scalar`.
+
+        With cluster-robust errors it is the approximate Hotelling test, HTZ, which is an F too.
+        """
         return self._tests.wald_test(r_matrix)
 
     @one_bar
@@ -143,6 +156,8 @@ class Inference:
         *,
         alpha: float = 0.05,
         adjust: str = "holm",
+        cov_type: str = "nonrobust",
+        group: str | None = None,
         n_jobs: int | None = None,
         progress: bool = True,
     ) -> pd.DataFrame:
@@ -158,6 +173,11 @@ class Inference:
             "holm", "bonferroni", "sidak", "holm-sidak", "hommel", "fdr_bh" or "fdr_by".
             A method of statsmodels' `multipletests`. The family is all the model's columns;
             those not in `terms` enter with a p-value of one.
+        cov_type : str
+            "nonrobust" or "cluster".
+            The model's own errors, or cluster-robust ones, which survive a wrong variance.
+        group : str, optional
+            The factor whose levels are the clusters. By default the outermost one.
         n_jobs : int, optional
             Parallel workers, as in joblib.
         progress : bool
@@ -166,10 +186,11 @@ class Inference:
         Returns
         -------
         DataFrame
-            By column: `coef`, `se`, `z`, `pvalue`, `pvalue_adj`, `lower`, `upper`. Any warning
-            about it stands in its `attrs["notes"]` too.
+            By column: `coef`, `se`, `z`, `pvalue`, `pvalue_adj`, `lower`, `upper`, and with
+            cluster-robust errors `df`. Any warning about it stands in its `attrs["notes"]` too.
         """
-        options = debiased.DebiasOptions(alpha, adjust, Workers(n_jobs, progress))
+        clusters = clusters_for(self._design, cov_type, group)
+        options = debiased.DebiasOptions(alpha, adjust, Workers(n_jobs, progress), clusters)
         if self._fit.kind == "refit":
             raise InputError("A refit has lost the other columns. Debias the penalised results.")
         design = self._design

@@ -30,3 +30,4 @@ class Fit:
     selected_by: "Fit | None" = None  # for a refit, the fit and the penalty factors behind it
     candidates: np.ndarray | None = None
     missed: Missed | None = None
+    clusters: str | None = None  # the factor of cluster-robust errors, or "" for single rows

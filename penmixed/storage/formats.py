@@ -118,6 +118,7 @@ _MIGRATIONS_2 = {
 _ADDED_3: Schema = {
     "Memory": _keys("numbers_equal_text"),
     "CandidateRecipe": _keys("left_out ids loci"),
+    "Fit": _keys("clusters"),
     "Plink": _keys("path id"),
     "Recipe": _keys("weights"),
     "Step": _keys("polygenic"),

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import penmixed as pm
 from tests.support.combinations import N_GROUPS, study
 from tests.support.covariances import dense_covariance
 
@@ -106,6 +107,18 @@ def inference_in_other_units(s, res):
         np.testing.assert_allclose(bounds[1] / unit, bounds[0], atol=0.02)
 
 
+def cluster_errors_in_another_order_and_unit(s, res):
+    if "h" in s.random or {"relmat", "polygenic"} & set(s.options):
+        with pytest.raises(pm.InputError, match="independent clusters"):
+            res.refit(cov_type="cluster")
+    elif "cv" not in res.path:
+        other = replace(s, data=s.data[::-1]).with_data(x1=s.data["x1"] / 100).fit()
+        refits = [each.refit(cov_type="cluster") for each in (res, other)]
+        np.testing.assert_allclose(refits[1].tvalues, refits[0].tvalues, atol=0.02)
+        tables = [each.debias(["x1", "x5"], cov_type="cluster") for each in (res, other)]
+        np.testing.assert_allclose(tables[1][["z", "df"]], tables[0][["z", "df"]], atol=0.02)
+
+
 INVARIANTS = [
     dense_algebra,
     prediction_of_its_own_rows,
@@ -118,6 +131,7 @@ INVARIANTS = [
     two_jobs,
     a_pickle,
     inference_in_other_units,
+    cluster_errors_in_another_order_and_unit,
 ]
 
 

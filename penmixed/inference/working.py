@@ -1,0 +1,28 @@
+"""The linear model that debiasing and robust errors see in a fit."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from penmixed.covariance.marginal import Covariance
+from penmixed.design.data import GAUSSIAN, Design
+from penmixed.design.step import Step
+from penmixed.response.families import space_of
+from penmixed.response.laplace import Mode
+from penmixed.solver.effects import Effects
+
+
+class Working(NamedTuple):
+    """The score of the fixed effects is XᵀH⁻¹r, and their information XᵀH⁻¹X, both over σ²."""
+
+    covariance: Covariance
+    residual: np.ndarray
+
+
+def working_model(design: Design, effects: Effects, step: Step) -> Working:
+    if not isinstance(effects.given, Mode):
+        return Working(effects.covariance, design.y - effects.fixed)
+    response, weights = effects.given.working(1e-8)
+    space = space_of(replace(design, weights=weights, family=GAUSSIAN))
+    return Working(space.covariance(space.theta_of(step)), response - effects.fixed)
