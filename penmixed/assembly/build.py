@@ -13,6 +13,7 @@ from penmixed.assembly.groups import check_factor, count_levels, number_levels
 from penmixed.assembly.pairing import id_column
 from penmixed.assembly.recipe import FactorRecipe, Recipe, require_finite
 from penmixed.assembly.relations import related
+from penmixed.assembly.variance import coded_variance, variance_terms
 from penmixed.columns.array import ArrayColumns, standardize
 from penmixed.design.data import GAUSSIAN, INTERCEPT, Design, RandomFactor
 from penmixed.errors import InputError, listing, require_choice, suggestion, warn
@@ -40,6 +41,7 @@ class Reading(NamedTuple):
     relmat: Mapping[str, Any] | None = None
     candidates: Any = None
     exog_ones: tuple[int | None] | None = None  # if they are `exog`: where it has a column of ones
+    variance: str | None = None
 
 
 def build_design(
@@ -61,7 +63,8 @@ def build_design(
     table.require(ids := id_column(options.candidates), "`candidates`")
     formula = expand(text, tree, table, weights_column + reserved + ids)
     mask = RowMask(table.n_rows, missing)
-    builder = _Builder(text, formula, table, mask, namespace, options)
+    variance = variance_terms(options.variance, tree, table, weights_column + reserved + ids)
+    builder = _Builder(text, formula, variance, table, mask, namespace, options)
     for name in series + ids:
         mask.flag(name, np.flatnonzero(table.labels(name).isna()))
     all_weights = read_weights(weights, table, response_class(options.family).takes_labels)
@@ -93,6 +96,7 @@ class _Builder:
         self,
         text: str,
         formula: Formula,
+        variance: list[Term],
         table: Table,
         mask: RowMask,
         namespace: Mapping[str, Any],
@@ -110,8 +114,10 @@ class _Builder:
         ]
         terms = [term for _, term in self._coded_terms]
         terms += [t for group in formula.random.values() for term in group for t in term.terms]
+        terms += variance
         variables = [formula.response, *formula.offsets, *(v for term in terms for v in term)]
         self._numbers = {variable: k for k, variable in enumerate(dict.fromkeys(variables))}
+        self._variance = [[self._numbers[variable] for variable in term] for term in variance]
         self._codings = [
             Coding(label(v), isinstance(v, Code), columns_of(v, table), getattr(v, "source", ""))
             for v in self._numbers
@@ -163,6 +169,7 @@ class _Builder:
                 f"{len(y):,} rows used. There is nothing to explain."
             )
         random = [self._factor(list(by), terms, by_row) for by, terms in formula.random.items()]
+        variance, coded = coded_variance(self._variance, self._codings, self._values, len(rows))
         design = Design(
             y=y,
             offset=offset,
@@ -177,6 +184,7 @@ class _Builder:
             standardize=True,
             family=self._family,
             trials=trials,
+            variance=variance,
             series=read_series(self._correlation, table, rows, random)
             if self._correlation
             else None,
@@ -194,6 +202,7 @@ class _Builder:
             index=table.index[rows] if n_dropped else table.index.copy(),
             n_dropped=n_dropped,
             event=event,
+            variance=coded,
             sources={
                 name: table.column(name).values.to_numpy()[rows]
                 for coding in self._codings[1:]

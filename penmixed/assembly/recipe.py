@@ -63,6 +63,7 @@ class Recipe:
     sources: dict[str, np.ndarray] = field(default_factory=dict)  # numbers inside expressions
     candidates: CandidateRecipe | None = None
     weights: str | None = None  # their column, if they were given by name
+    variance: list[Block] | None = None
 
 
 class NewRows(NamedTuple):

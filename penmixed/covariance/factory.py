@@ -4,12 +4,15 @@ import numpy as np
 
 from penmixed.covariance.composite import POLYGENIC_CEILING, CompositeSpace
 from penmixed.covariance.lags import Lags
+from penmixed.covariance.rows import RowSpace
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.covariance.theta import Extra
 from penmixed.design.data import Design
 
 
 def residual_space(design: Design) -> CovarianceSpace:
+    if design.variance is not None:
+        return RowSpace(design)
     lags, extras = Lags(design.series, design.weights) if design.series else None, []
     if design.polygenic is not None:
         bounded, unit = 2 * len(design.polygenic) > design.n_rows, 1 / design.weights.mean()

@@ -85,4 +85,5 @@ class CovarianceSpace(RandomTerms):
         """The same H up to a factor, with σ² in the middle of the range that this leaves it."""
         if self.ridges.noise is None:
             return theta
-        return self.project(self.ridges.center(theta.values, lambda v: self.project(v).values))
+        values = self.ridges.center(theta.values, lambda v: self.project(v).values)
+        return self.project(values)._replace(latent=theta.latent)

@@ -11,13 +11,14 @@ from penmixed.covariance.lags import Lags
 from penmixed.covariance.layout import Grouping, elimination_order, make_layout
 from penmixed.covariance.serial import Whitening
 from penmixed.covariance.structures import Diagonal, Unstructured, make_structure
-from penmixed.covariance.theta import Extra, Theta
+from penmixed.covariance.theta import Extra, Latent, Theta
 from penmixed.design.data import RandomFactor
 from penmixed.design.step import Step
 from penmixed.errors import InputError
 
 # An effect with a smaller share outside the span of the earlier ones is theirs, up to rounding.
 _DEPENDENT = 1e-12
+_SAME_HEIGHT = 0.2
 
 
 class _Term(NamedTuple):
@@ -110,7 +111,7 @@ class RandomTerms:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The terms' local coordinates side by side; see `Diagonal.frame`."""
         if len(self._terms) == 1 and not self.extras:
-            return self._terms[0].structure.frame(*theta, gradient)
+            return self._terms[0].structure.frame(*theta[:3], gradient)
         count = self.n_parameters
         basis, wall, room = np.zeros((count, count)), np.empty(count, np.int64), np.empty(count)
         for structure, columns, parameters in self._terms:
@@ -129,6 +130,10 @@ class RandomTerms:
         """By variance, the log of the factor by which H⁻¹ discounts the columns at its level."""
         return np.log1p(self.reach * theta.values)
 
+    def is_near(self, one: Theta, other: Theta) -> bool:
+        """Whether the two would rank the columns alike."""
+        return bool((np.abs(self.heights(one) - self.heights(other)) < _SAME_HEIGHT).all())
+
     def start(self) -> Theta:
         """Every effect about as variable as the noise."""
         return self._from_matrix(np.eye(self.z.shape[1]), [extra.start for extra in self.extras])
@@ -139,7 +144,10 @@ class RandomTerms:
 
     def theta_of(self, step: Step) -> Theta:
         conditioned = np.linalg.solve(self.to_data, step.root)
-        return self._from_matrix(conditioned @ conditioned.T, step.extras[: len(self.extras)])
+        theta = self._from_matrix(conditioned @ conditioned.T, step.extras[: len(self.extras)])
+        if step.row_weights is None or step.nu is None:
+            return theta
+        return theta._replace(latent=Latent(step.row_weights, step.nu))
 
     def _from_matrix(self, psi: np.ndarray, extras: Sequence[float] | np.ndarray) -> Theta:
         values = np.concatenate([np.zeros(self.n_variances), extras])

@@ -9,12 +9,20 @@ import numpy as np
 _SINGULAR_VARIANCE = 1e-8
 
 
+class Latent(NamedTuple):
+    """The expected weights of rows with Student's residuals."""
+
+    weights: np.ndarray
+    nu: float
+
+
 class Theta(NamedTuple):
     """Valid parameters, those of Ψ first, with the eigenvectors and eigenvalues of Ψ/σ²."""
 
     values: np.ndarray
     axes: np.ndarray
     variances: np.ndarray
+    latent: Latent | None = None
 
     @property
     def is_singular(self) -> bool:

@@ -12,7 +12,7 @@ from penmixed.errors import InputError
 
 INTERCEPT = "Intercept"
 MAX_LOADED_CELLS = 200_000_000
-GAUSSIAN = "gaussian/identity"
+GAUSSIAN, STUDENT = "gaussian/identity", "student/identity"
 
 
 class Relation(NamedTuple):
@@ -42,6 +42,18 @@ class TimeSeries(NamedTuple):
 
     def take(self, rows: np.ndarray) -> "TimeSeries":
         return self._replace(codes=self.codes[rows], times=self.times[rows])
+
+
+class VarianceTerms(NamedTuple):
+    """The columns in which the log of the residual variance is linear, standardised."""
+
+    values: np.ndarray  # columns × rows
+    center: np.ndarray
+    spread: np.ndarray
+    names: list[str]
+
+    def take(self, rows: np.ndarray) -> "VarianceTerms":
+        return self._replace(values=self.values[:, rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +113,11 @@ class Design:
     trials: np.ndarray | None = None  # of a binomial response; the weights include them
     series: TimeSeries | None = None
     polygenic: np.ndarray | None = None  # the columns that have a small random coefficient
+    variance: VarianceTerms | None = None
+
+    @property
+    def residuals(self) -> str:
+        return "student" if self.family == STUDENT else "normal"
 
     @property
     def n_rows(self) -> int:
@@ -142,6 +159,7 @@ class Design:
             weights=self.weights[rows],
             trials=None if self.trials is None else self.trials[rows],
             series=self.series and self.series.take(rows),
+            variance=self.variance and self.variance.take(rows),
             x=x,
             center=center,
             spread=spread,

@@ -20,10 +20,13 @@ class IllPosedError(InputError):
 class Scaling:
     """An orthonormal basis of the unpenalised columns, and the other columns scaled.
 
-    `residual` is what the basis leaves of a `target` that is to be fitted by least squares.
+    `residual` is what the basis leaves of a `target` that is to be fitted by least squares. The
+    basis is fitted to `tamed`, if given: a copy whose outliers cannot drown the other rows' digits.
     """
 
-    def __init__(self, design: Design, target: np.ndarray | None = None) -> None:
+    def __init__(
+        self, design: Design, target: np.ndarray | None = None, tamed: np.ndarray | None = None
+    ) -> None:
         self.design = design
         factors = design.penalty_factor
         constant = design.spread == 0
@@ -40,7 +43,7 @@ class Scaling:
         if target is None:
             self._least_squares, self.residual = np.zeros(len(self.free)), np.zeros(design.n_rows)
             return
-        self._least_squares = self.basis @ target / design.n_rows
+        self._least_squares = self.basis @ (target if tamed is None else tamed) / design.n_rows
         self.residual = target - self._least_squares @ self.basis
         self._require_residual(self.residual, target)
 

@@ -20,6 +20,8 @@ class Step(NamedTuple):
     extras: np.ndarray = np.empty(0)  # the parameters of θ beside Ψ, such as a dispersion
     inflation: float = 1.0  # of autocorrelated residuals
     polygenic: np.ndarray | None = None  # its effects, where a pickle lacks their columns
+    row_weights: np.ndarray | None = None  # of Student's residuals, with their `nu`
+    nu: float | None = None
 
     @property
     def noise(self) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from penmixed.assembly.correlation import AR1, CAR1
-from penmixed.errors import require_between, require_count, warn
+from penmixed.errors import InputError, require_between, require_count, warn
 from penmixed.inclusion.chains import Sampling, posterior
 from penmixed.models.model import Model
 from penmixed.models.options import ModelOptions, Names, explaining_keywords, specify
@@ -32,6 +32,8 @@ class PenalizedLMM(Model[PenalizedLMMResults]):
         As in `lmm`.
     correlation, relmat, polygenic, candidates
         As in `lmm`.
+    residuals, variance
+        As in `lmm`. `variance` names columns of `exog`.
 
     Examples
     --------
@@ -61,6 +63,8 @@ class PenalizedLMM(Model[PenalizedLMMResults]):
         relmat: Mapping[str, Any] | None = None,
         polygenic: bool = False,
         candidates: Any = None,
+        residuals: str = "normal",
+        variance: str | None = None,
     ) -> None:
         options = ModelOptions(
             unpenalized,
@@ -73,6 +77,8 @@ class PenalizedLMM(Model[PenalizedLMMResults]):
             relmat,
             polygenic,
             candidates,
+            residuals=residuals,
+            variance=variance,
         )
         self._from_arrays((endog, exog, groups, exog_re), options)
 
@@ -93,6 +99,8 @@ class PenalizedLMM(Model[PenalizedLMMResults]):
         relmat: Mapping[str, Any] | None = None,
         polygenic: bool = False,
         candidates: Any = None,
+        residuals: str = "normal",
+        variance: str | None = None,
     ) -> Self:
         """The same as `lmm`."""
         options = ModelOptions(
@@ -106,6 +114,8 @@ class PenalizedLMM(Model[PenalizedLMMResults]):
             relmat,
             polygenic,
             candidates,
+            residuals=residuals,
+            variance=variance,
         )
         return cls._of(specify(formula, data, options))
 
@@ -145,6 +155,12 @@ class PenalizedLMM(Model[PenalizedLMMResults]):
         [['x2'], ['x3'], ['x4'], ['x5']]
         """
         require_between("level", level, 0, 1)
+        if self._design.residuals == "student" or self._design.variance:
+            raise InputError(
+                "inclusion() needs normal residuals with known weights. Leave out `residuals` and "
+                "`variance`, and give the rows' precisions from best_subset() as `weights`; or use "
+                "stability_selection()."
+            )
         for name, count, least in [
             ("n_chains", n_chains, 2),
             ("n_draws", n_draws, 10),
@@ -174,6 +190,8 @@ def lmm(
     relmat: Mapping[str, Any] | None = None,
     polygenic: bool = False,
     candidates: Any = None,
+    residuals: str = "normal",
+    variance: str | None = None,
 ) -> PenalizedLMM:
     """A penalised linear mixed model from an lme4-style formula.
 
@@ -209,6 +227,11 @@ def lmm(
         Further penalised columns, with a row for each row of `data`: an array or memory map of any
         real type, a sparse matrix, a DataFrame, a Dask array, or PLINK files. They are read in
         blocks and not copied. Unnamed ones are c0, c1, ...
+    residuals : str
+        "normal" or "student".
+        Student's t, with its degrees of freedom estimated, discounts outlying responses.
+    variance : str, optional
+        Such as `"~ site + x"`: the log of the residual variance is linear in these terms.
 
     Examples
     --------
@@ -227,5 +250,7 @@ def lmm(
         relmat,
         polygenic,
         candidates,
+        residuals=residuals,
+        variance=variance,
     )
     return PenalizedLMM._of(specify(formula, data, options))

@@ -11,8 +11,8 @@ import numpy as np
 from penmixed.assembly.build import Reading, build_design
 from penmixed.assembly.penalty_factors import penalty_factors
 from penmixed.description.specification import Specification
-from penmixed.design.data import GAUSSIAN, INTERCEPT
-from penmixed.errors import InputError, suggestion
+from penmixed.design.data import GAUSSIAN, INTERCEPT, STUDENT
+from penmixed.errors import InputError, require_choice, suggestion
 from penmixed.formula.expressions import caller_namespace
 from penmixed.response.families import response_class
 from penmixed.runtime.parallel import is_small, single_blas_thread
@@ -67,10 +67,16 @@ class ModelOptions(NamedTuple):
     candidates: Any = None
     exog_ones: tuple[int | None] | None = None
     family: str = GAUSSIAN
+    residuals: str = "normal"
+    variance: str | None = None
 
 
 def specify(formula: str, data: Any, options: ModelOptions) -> Specification:
+    require_choice("residuals", options.residuals, ["normal", "student"])
+    if options.residuals == "student":
+        options = options._replace(family=STUDENT)
     kind = response_class(options.family)
+    _refuse_mixed_covariances(options)
     if not kind.has_scale and (
         options.correlation or options.relmat is not None or options.polygenic
     ):
@@ -97,3 +103,15 @@ def specify(formula: str, data: Any, options: ModelOptions) -> Specification:
             raise InputError("polygenic=True needs penalised columns, and the model has none.")
         design = replace(design, polygenic=small)
     return Specification.of(design, recipe, reported)
+
+
+def _refuse_mixed_covariances(options: ModelOptions) -> None:
+    """Series and known matrices are decomposed once, at fixed weights."""
+    fixed = [name for name in ("correlation", "relmat") if getattr(options, name) is not None]
+    fixed += ["polygenic"] * bool(options.polygenic)
+    if fixed and (options.residuals == "student" or options.variance is not None):
+        own = 'residuals="student"' if options.residuals == "student" else "`variance`"
+        raise InputError(
+            f"{own} cannot be combined with `{fixed[0]}`. Drop one of them, or fit without "
+            f"`{fixed[0]}` first and give the rows' precisions from that fit as `weights`."
+        )

@@ -22,7 +22,7 @@ class Cut:
         candidates = np.flatnonzero(np.isfinite(problem.operator.weights))
         count = problem.n_candidates or len(candidates)
         n, n_free = problem.space.n_rows, len(problem.free)
-        spare = n - n_free - count - problem.space.rank_bound()
+        spare = problem.response.exact_share * n - n_free - count - problem.space.rank_bound()
         self._can_interpolate = spare < max(2, n / 20)
         self._n_fixed_only = max(n_free - problem.space.z.shape[1], 0)
         # Unshrunk, the best of p columns of noise absorbs about log p times its share of the fit.

@@ -59,6 +59,8 @@ class Response(ABC):
     degeneracy: ClassVar[Degeneracy]
     wording: ClassVar[Wording]
     target: np.ndarray | None = None  # for least squares
+    tamed: np.ndarray | None = None  # the same with outliers drawn in, if the fit discounts them
+    exact_share = 1.0  # of the rows: a model that can fit so many exactly has no best fit
     best_llf = math.inf
     has_wild_offset = False  # too wide for the link, so that a fit is not worth much patience
 
@@ -80,6 +82,14 @@ class Response(ABC):
     @abstractmethod
     def penalty_scale(self) -> tuple[float, float]:
         """The rows' total weight and the response's spread, which a penalty's constants go by."""
+
+    def baseline(self, step: Step) -> float:
+        """The σ² that is reported, over the step's `scale`."""
+        return step.inflation
+
+    def as_normal(self, step: Step) -> tuple[Design, Step]:
+        """With any weights that the step has estimated taken as known."""
+        return self.design, step
 
     @abstractmethod
     def space(self) -> CovarianceSpace: ...

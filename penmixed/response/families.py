@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import Any
 
 from penmixed.covariance.space import CovarianceSpace
-from penmixed.design.data import GAUSSIAN, Design
+from penmixed.design.data import GAUSSIAN, STUDENT, Design
 from penmixed.errors import InputError, listing
 from penmixed.response.base import Response
 
@@ -16,11 +16,12 @@ FAMILIES = {
     "poisson/log": "counts.Poisson",
     "negbinomial/log": "counts.NegativeBinomial",
 }
+_CONTINUOUS = {GAUSSIAN: "gaussian.Gaussian", STUDENT: "student.Student"}
 _SPELLINGS = {"negativebinomial": "negbinomial", "nbinom2": "negbinomial", "bernoulli": "binomial"}
 
 
 def response_class(family: str) -> type[Response]:
-    module, name = ({GAUSSIAN: "gaussian.Gaussian"} | FAMILIES)[family].split(".")
+    module, name = (_CONTINUOUS | FAMILIES)[family].split(".")
     return getattr(import_module(f"penmixed.response.{module}"), name)
 
 

@@ -1,5 +1,6 @@
 """A continuous response with normal residuals."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from penmixed.response.reading import Observed, Raw
 class Exact(NamedTuple):
     covariance: Covariance
     solution: Solution
+    residual: np.ndarray  # the one that was solved for
 
 
 class Gaussian(Response):
@@ -40,7 +42,9 @@ class Gaussian(Response):
 
     @property
     def n_parameters(self) -> int:
-        return 1 + (self.design.polygenic is not None) + (self.design.series is not None)
+        design = self.design
+        n_terms = len(design.variance.names) if design.variance else 0
+        return 1 + (design.polygenic is not None) + (design.series is not None) + n_terms
 
     @property
     def penalty_scale(self) -> tuple[float, float]:
@@ -50,8 +54,30 @@ class Gaussian(Response):
         return residual_space(self.design)
 
     def given(self, space: CovarianceSpace, fixed: np.ndarray, theta: Theta) -> Exact:
-        covariance = space.covariance(theta)
-        return Exact(covariance, covariance.solve(self.y - fixed))
+        covariance, residual = space.covariance(theta), self.y - fixed
+        return Exact(covariance, covariance.solve(residual), residual)
+
+    def baseline(self, step: Step) -> float:
+        """The solver's σ² is that at the centre of the variance's terms, and this is at zero."""
+        if (terms := self.design.variance) is None:
+            return step.inflation
+        return math.exp(min(-step.extras @ (terms.center / terms.spread), 700))
+
+    def precisions(self, step: Step) -> np.ndarray:
+        """By row, the step's `noise` over the row's own."""
+        terms = self.design.variance
+        return self.weights * np.exp(-step.extras @ terms.values) if terms else self.weights
+
+    def unit_noise(
+        self, step: Step, shape: tuple[int, ...], rng: np.random.Generator
+    ) -> np.ndarray:
+        return rng.standard_normal(shape)
+
+    def normal_noise(
+        self, step: Step, noise: np.ndarray, other: np.ndarray, level: float
+    ) -> np.ndarray:
+        """Variances that would give the same intervals if normal, beside `other` normal ones."""
+        return noise
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return eta
@@ -63,13 +89,13 @@ class Gaussian(Response):
     def simulate(
         self, etas: np.ndarray, step: Step, covariance: Covariance, rng: np.random.Generator
     ) -> np.ndarray:
-        noise = np.sqrt(step.scale) * rng.standard_normal(etas.shape)
+        noise = np.sqrt(step.scale) * self.unit_noise(step, etas.shape, rng)
         if isinstance(covariance, SerialCovariance):
             return etas + np.array([covariance.whitening.undone(row) for row in noise])
-        return etas + noise / np.sqrt(self.weights)
+        return etas + noise / np.sqrt(self.precisions(step))
 
     def noise(self, eta: np.ndarray, random: float, step: Step) -> float:
-        return step.noise * float(np.mean(1 / self.weights))
+        return step.noise * float(np.mean(1 / self.precisions(step)))
 
     def notes(self) -> list[str]:
         y = self.y

@@ -6,12 +6,12 @@ depend on the order.
 
 import numpy as np
 
-from penmixed.design.data import Design, RandomFactor
+from penmixed.design.data import GAUSSIAN, STUDENT, Design, RandomFactor
 from penmixed.errors import InputError, warn
 from penmixed.results.fitted import Results
 
 # A family, and the one that it is a limit of.
-_LIMITS = {("poisson/log", "negbinomial/log")}
+_LIMITS = {("poisson/log", "negbinomial/log"), (GAUSSIAN, STUDENT)}
 
 
 def require_comparable(small: Results, large: Results, *, tied: bool) -> None:

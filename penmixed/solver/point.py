@@ -58,13 +58,22 @@ class _Goal(NamedTuple):
     accuracy: float  # of the β-step
 
 
+def _profile_of(problem: Problem, working: WorkingSet) -> GaussianProfile | LaplaceProfile:
+    if not problem.response.has_scale:
+        return LaplaceProfile(problem, working)
+    if problem.response.tamed is None:
+        return GaussianProfile(problem, working)
+    from penmixed.solver.student import StudentProfile  # it needs SciPy's special functions
+
+    return StudentProfile(problem, working)
+
+
 class PointSolver:
     """Each call starts warm, from the columns and the β in the working set."""
 
     def __init__(self, problem: Problem, working: WorkingSet | None = None) -> None:
         self.problem, self.working = problem, working or WorkingSet(problem)
-        kind = GaussianProfile if problem.response.has_scale else LaplaceProfile
-        self._profile: LaplaceProfile | GaussianProfile = kind(problem, self.working)
+        self._profile = _profile_of(problem, self.working)
         self._step = VarianceStep(problem.space)
 
     def solve(

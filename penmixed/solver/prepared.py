@@ -25,7 +25,7 @@ class Prepared:
         space: CovarianceSpace | None = None,
     ) -> None:
         self.design, self.penalty, response = design, penalty, response_of(design)
-        self.scaling = scaling = Scaling(design, response.target)
+        self.scaling = scaling = Scaling(design, response.target, response.tamed)
         factors = design.penalty_factor
         total_weight, response_spread = response.penalty_scale
         self._scales = scales = PenaltyScales(
@@ -58,7 +58,7 @@ class Prepared:
 
     def step(self, point: Point) -> Step:
         order, scaling = point.columns.argsort(), self.scaling
-        lags = self.problem.space.lags
+        lags, latent = self.problem.space.lags, point.theta.latent
         selected, llf = point.columns[order], point.llf
         if self.problem.reml and len(scaling.free):
             # log|XᵀH⁻¹X| depends on the basis; lme4 takes the data's own columns.
@@ -77,6 +77,8 @@ class Prepared:
             is_singular=point.theta.is_singular,
             extras=point.theta.values[self.problem.space.n_variances :].copy(),
             inflation=lags.inflation(point.theta.values[-1]) if lags else 1.0,
+            row_weights=latent.weights if latent else None,
+            nu=latent.nu if latent else None,
         )
 
     def adapted(self, first_stage: Step) -> "Prepared":

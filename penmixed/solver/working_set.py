@@ -47,7 +47,8 @@ class WorkingSet:
         return total
 
     def gram(self, covariance: Covariance) -> np.ndarray:
-        if covariance.space.lags:  # the whitened columns' products change with θ
+        if covariance.space.lags or covariance.weights is not self._problem.space.weights:
+            # The columns' products change with θ.
             return covariance.gram_of(self.block())
         return covariance.gram(self.products, self.sums)
 

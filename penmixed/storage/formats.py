@@ -120,8 +120,10 @@ _ADDED_3: Schema = {
     "CandidateRecipe": _keys("left_out ids loci"),
     "Fit": _keys("clusters"),
     "Plink": _keys("path id"),
-    "Recipe": _keys("weights"),
-    "Step": _keys("polygenic"),
+    "Design": _keys("", variance="VarianceTerms"),
+    "VarianceTerms": _keys("values center spread names"),
+    "Recipe": _keys("weights", variance="[Block]"),
+    "Step": _keys("polygenic row_weights nu"),
 }
 _MIGRATIONS_3: dict[str, Callable[[State], State]] = {}
 

@@ -11,7 +11,7 @@ from penmixed.assembly.correlation import AR1, CAR1
 from penmixed.assembly.recipe import FactorRecipe, Recipe
 from penmixed.columns.plink import Plink
 from penmixed.description.specification import Specification
-from penmixed.design.data import Design, RandomFactor, Relation, TimeSeries
+from penmixed.design.data import Design, RandomFactor, Relation, TimeSeries, VarianceTerms
 from penmixed.design.step import Step
 from penmixed.formula.blocks import Block
 from penmixed.formula.expressions import Memory
@@ -66,6 +66,7 @@ CLASSES: dict[str, type] = PUBLIC | {
     "TimeSeries": TimeSeries,
     "Scores": Scores,
     "Step": Step,
+    "VarianceTerms": VarianceTerms,
 }
 # Where an attribute is not called as its key. A renamed field needs a line here, and no new format.
 _MODEL = {key: f"_spec.{key}" for key in ("design", "recipe", "reported")}

@@ -23,7 +23,6 @@ _DECISIVE = 10.0
 _CLOSE, _RIVALS = 6.0, 6
 _ROUGH = 0.01
 _PERFECT = 1e-3  # this close to the likelihood's bound, no column can add anything
-_SAME_HEIGHT = 0.2
 
 
 class Subsets(NamedTuple):
@@ -127,10 +126,9 @@ class SubsetSearch:
                 return
 
     def _beam(self, point: Point) -> Beam:
-        heights = self._problem.space.heights(point.theta)
         for known, beam in self._beams:
-            close = np.abs(self._problem.space.heights(known.theta) - heights) < _SAME_HEIGHT
-            if known is point or (close.all() and self._problem.response.has_scale):
+            close = self._problem.space.is_near(known.theta, point.theta)
+            if known is point or (close and self._problem.response.has_scale):
                 return beam
         whitened = self._fitter.whitened(point.columns, point.theta, self._max_variance)
         beam = Beam(whitened, self._units, self._cost)
