@@ -18,7 +18,7 @@ def by_lag(design: Design, covariance: Covariance, resid: np.ndarray) -> pd.Data
     pairs = _pairs(design)
     if len(pairs) < (1 if design.series else 2):
         return None
-    kinds = {"residuals": resid * np.sqrt(design.weights)}
+    kinds = {"residuals": resid * np.sqrt(covariance.weights)}
     if isinstance(covariance, SerialCovariance):
         kinds["whitened"] = covariance.whitening(resid)
     probes, absorbed = _absorbed(design, covariance)
@@ -53,7 +53,7 @@ def _absorbed(design: Design, covariance: Covariance) -> tuple[np.ndarray, np.nd
 
     So even independent errors leave correlated residuals: their covariance is I less this map.
     """
-    count, root = min(5 + _PROBED_ROWS // design.n_rows, 200), np.sqrt(design.weights)
+    count, root = min(5 + _PROBED_ROWS // design.n_rows, 200), np.sqrt(covariance.weights)
     probes = np.random.default_rng(0).choice([-1.0, 1.0], (count, design.n_rows))
 
     def left_of(probe: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from penmixed.description.diagnosis import design_notes, penalized_mean
 from penmixed.description.identification import unidentified
 from penmixed.description.offsets import unlogged_offset
+from penmixed.description.rows import row_concerns, row_notes
 from penmixed.description.specification import Specification
 from penmixed.design.step import Step
 from penmixed.errors import ConvergenceWarning, PenmixedWarning, counted, listing
@@ -17,6 +18,7 @@ def concerns(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]]]:
         text := penalized_mean(spec.response, unshrunk)
     ):
         texts.append(text)
+    texts += row_concerns(spec, fit.steps[fit.chosen])
     if fit.separating:
         texts.append(
             f"Separation: {listing([spec.design.names[j] for j in fit.separating], 10)} can "
@@ -99,7 +101,8 @@ def notes(spec: Specification, fit: Fit, position: int) -> list[str]:
     found += [text for text, _ in concerns(spec, fit)]
     if fit.first_stage is not None and not fit.first_stage.steps[fit.first_stage.chosen].n_selected:
         found.append("The first stage selected nothing, so there was nothing to reweight.")
-    if not spec.space.is_plain and _is_at_a_ceiling(spec, step):
+    found += row_notes(spec, step)
+    if spec.design.variance is None and not spec.space.is_plain and _is_at_a_ceiling(spec, step):
         found.append(
             "A variance or the autocorrelation is at its upper bound: the likelihood would leave "
             "no independent noise. Predictions hold, but σ² itself is arbitrary."

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from penmixed.description import concerns, tables
+from penmixed.description import concerns, rows, tables
 from penmixed.description.shares import explained, random_variances
 from penmixed.description.specification import Specification
 from penmixed.design.data import Design
@@ -42,9 +42,11 @@ def fit_record(
             FactorRecord(f.name, f.n_levels, lost, covariances[f.name], list(f.term_spans()))
             for f, lost in zip(design.factors, spec.recipe.levels_dropped, strict=True)
         ],
-        scale=step.noise if spec.response.has_scale else None,
+        scale=step.scale * spec.response.baseline(step) if spec.response.has_scale else None,
         polygenic=step.scale * step.extras[0] if design.polygenic is not None else None,
         explained=tuple(explained(spec.response, step)),
+        variance=rows.variance_params(design, step),
+        is_bound=design.residuals == "student" and bool(design.factors),
         further=_further_facts(spec, step),
         n_agq=fit.n_agq,
         choice=Choice(

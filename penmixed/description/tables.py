@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 from penmixed.description.specification import Specification
 from penmixed.design.data import Design, RandomFactor
 from penmixed.design.step import Step
+from penmixed.response.base import Response
 from penmixed.selection.criteria import Criteria
 from penmixed.selection.fit import Fit
 
@@ -84,13 +85,13 @@ def criterion_names(fit: Fit) -> list[str]:
     return ["aic", "bic"] + [fit.criterion] * (fit.criterion in ("ebic", "mbic"))
 
 
-def path(fit: Fit, criteria: Criteria) -> pd.DataFrame:
+def path(fit: Fit, criteria: Criteria, response: Response) -> pd.DataFrame:
     table: dict[str, Any] = {
         name: [getattr(step, name) for step in fit.steps]
         for name in ("lam", "mu", "n_selected", "scale", "llf")
     }
     for name in ("mu", "scale"):
-        table[name] = np.multiply(table[name], [step.inflation for step in fit.steps])
+        table[name] = np.multiply(table[name], [response.baseline(step) for step in fit.steps])
     for name in criterion_names(fit):
         table[name] = [criteria.of_step(name, step) for step in fit.steps]
     if fit.cv is not None:

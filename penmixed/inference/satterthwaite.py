@@ -12,6 +12,7 @@ from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.design.step import Step
 from penmixed.penalties.kinds import Lasso
+from penmixed.response.families import response_of, space_of
 from penmixed.solver.gaussian import GaussianProfile
 from penmixed.solver.prepared import Prepared
 from penmixed.solver.working_set import WorkingSet
@@ -23,6 +24,9 @@ class Satterthwaite:
     """It costs one evaluation of the likelihood for each parameter, and one more."""
 
     def __init__(self, design: Design, space: CovarianceSpace, step: Step, reml: bool) -> None:
+        if step.row_weights is not None:
+            design, step = response_of(design).as_normal(step)
+            space = space_of(design)
         prepared = Prepared(design.restricted_to(step.columns), Lasso(), reml=reml, space=space)
         working, scaling = WorkingSet(prepared.problem), prepared.scaling
         profile, theta = GaussianProfile(prepared.problem, working), space.theta_of(step)

@@ -16,7 +16,8 @@ def summarize_fit(fit: FitRecord) -> Summary:
         if fit.choice.kind not in ("path", "given") or "se" in fit.fixed
         else f"Penalised {title}"
     )
-    return Summary(title, _facts(fit), [_variances(fit), _fixed_effects(fit)], fit.notes)
+    sections = [_variances(fit), *_variance_terms(fit.variance), _fixed_effects(fit)]
+    return Summary(title, _facts(fit), sections, fit.notes)
 
 
 def _facts(fit: FitRecord) -> dict[str, str]:
@@ -45,6 +46,7 @@ def _facts(fit: FitRecord) -> dict[str, str]:
         facts["Log-likelihood"] += (
             f" ({fit.n_agq} quadrature nodes)" if fit.n_agq > 1 else " (Laplace)"
         )
+    facts["Log-likelihood"] += " (a lower bound)" * fit.is_bound
     facts |= {name.upper(): f"{value:.2f}" for name, value in fit.criteria.items()}
     marginal, conditional, icc = fit.explained
     facts["R²"] = f"{marginal:.3f}"
@@ -117,6 +119,16 @@ def _variances(fit: FitRecord) -> Section:
     header = ["Group", "Effect", "Variance", "Std. dev.", *(["Corr."] + [""] * width)[:width]]
     rows = [list(row) for row in zip(*columns, strict=True)]
     return Section("Variance components", values, header, rows, "ll" + "r" * (2 + width))
+
+
+def _variance_terms(params: pd.Series | None) -> list[Section]:
+    if params is None:
+        return []
+    values = pd.DataFrame({"coef": params, "sd_ratio": np.exp(params.clip(upper=700) / 2)})
+    cells = [params.index.tolist(), *(numbers(values[name].tolist()) for name in values)]
+    header = ["", "Log variance", "Ratio of std. devs."]
+    rows = [list(row) for row in zip(*cells, strict=True)]
+    return [Section("Residual variance", values, header, rows, "lrr")]
 
 
 def _fixed_effects(fit: FitRecord) -> Section:

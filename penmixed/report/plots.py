@@ -1,6 +1,7 @@
 """The plots of a fit."""
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MAX_NAMED_LEVELS = 40
+_MAX_NAMED = 5
 _MAX_DRAWN = 2_000
 _AXIS_LABELS = {
     "mu": "{}",
@@ -170,8 +172,13 @@ def diagnostics(
     kind: str,
     against: str = "fitted value",
     lagged: pd.DataFrame | None = None,
+    marked: pd.Series | None = None,
+    nu: float | None = None,
 ) -> "Figure":
-    from scipy.special import ndtri
+    """`marked` has the positions of outliers by their labels, worst first."""
+    from scipy.special import ndtri, stdtrit
+
+    quantile = ndtri if nu is None else partial(stdtrit, nu)
 
     count = 2 if lagged is None else 3
     figure, n = new_figure(1.4 + 3.6 * count, 3.9), len(scaled)
@@ -185,12 +192,25 @@ def diagnostics(
     left.set(xlabel=against, ylabel=kind, title="Residuals")
 
     ranks = _thinned(n)
-    normal = ndtri((ranks + 0.5) / n)
+    normal = quantile((ranks + 0.5) / n)
     right.plot(normal, np.sort(scaled)[ranks], "o", color=MAIN, markersize=4, markeredgewidth=0)
     first, third = np.quantile(scaled, [0.25, 0.75])
-    line = (first + third) / 2 + normal[[0, -1]] * (third - first) / (2 * ndtri(0.75))
+    line = (first + third) / 2 + normal[[0, -1]] * (third - first) / (2 * quantile(0.75))
     right.plot(normal[[0, -1]], line, color=ACCENT, linewidth=1)
-    right.set(xlabel="normal quantile", ylabel=kind, title="Normal QQ plot")
+    if nu is None:
+        right.set(xlabel="normal quantile", ylabel=kind, title="Normal QQ plot")
+    else:
+        right.set(xlabel=f"quantile of t, ν = {nu:.3g}", ylabel=kind, title="Student QQ plot")
+    if marked is not None and len(marked):
+        rows, ring = marked.to_numpy(), {"color": ACCENT, "markersize": 7, "fillstyle": "none"}
+        left.plot(fitted[rows], scaled[rows], "o", label="discounted")[0].set(**ring)
+        places = (np.searchsorted(np.sort(scaled), scaled[rows]) + 0.5) / n
+        right.plot(quantile(places), scaled[rows], "o")[0].set(**ring)
+        for label, row in marked.iloc[:_MAX_NAMED].items():
+            place = fitted[row], scaled[row]
+            left.annotate(str(label), place, (6, -3), textcoords="offset points", fontsize=8)
+        left.margins(x=0.1)
+        left.set_title("Residuals, discounted ones ringed")
     return figure
 
 

@@ -43,6 +43,8 @@ class FitRecord(NamedTuple):
     scale: float | None  # None where there is no σ²
     polygenic: float | None  # the variance of that part
     explained: tuple[float, ...]  # marginal and conditional R², and the ICC
+    variance: pd.Series | None  # the terms of the log residual variance
+    is_bound: bool  # `llf` is only a lower bound
     further: dict[str, str]  # facts about the family and the covariance
     choice: Choice
     reml: bool

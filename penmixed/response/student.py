@@ -25,7 +25,6 @@ from penmixed.response.reading import Observed, Raw
 # The likelihood has no bound once a model fits the share ν/(ν + 1) of the rows exactly.
 LEAST_NU, MOST_NU = 1.5, 1000.0
 EXACT_SHARE = LEAST_NU / (LEAST_NU + 1)
-NEARLY_NORMAL = 30.0  # from this ν on
 _FIRST_NU = 4.0
 _TAME = 10.0  # robust standard deviations
 _MIXTURE_NODES = 400
@@ -149,4 +148,4 @@ class Student(Gaussian):
 
     def facts(self, step: Step) -> dict[str, str]:
         nu = f"ν = {step.nu:.3g}" if step.nu != MOST_NU else f"ν at its bound of {MOST_NU:g}"
-        return {"Residuals": f"Student's t, {nu}"} | super().facts(step)
+        return {"Residuals": f"Student's t, {nu}"}

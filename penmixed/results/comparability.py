@@ -135,6 +135,8 @@ def _not_held(small: Results, large: Results) -> str | None:
         and _same_rows(_neighbours(small), _neighbours(large))
     ):
         return "`correlation`"
+    if a.variance and not set(a.variance.names) <= set(b.variance.names if b.variance else ()):
+        return "`variance`"
     related = {factor.name for factor in a.factors + b.factors if factor.relation}
     for factor in a.factors:
         if factor.name in related and not any(

@@ -119,12 +119,18 @@ class Results(Inference):
 
     @property
     def scale(self) -> float:
-        """The residual variance σ², for a row of weight one; one for a `glmm`."""
-        return self._step.noise
+        """The residual variance σ²; one for a `glmm`, and the squared scale for Student's t.
+
+        It is that of a row of weight one, with any terms of `variance` at zero.
+        """
+        return self._step.scale * self._spec.response.baseline(self._step)
 
     @property
     def llf(self) -> float:
-        """The log-likelihood, without the penalty; the restricted one for a REML fit."""
+        """The log-likelihood, without the penalty; the restricted one for a REML fit.
+
+        With Student's residuals and random effects it is the mean-field lower bound.
+        """
         return self._step.llf
 
     @property
@@ -229,7 +235,7 @@ class Results(Inference):
     @built_once
     def path(self) -> pd.DataFrame:
         """One row per step; with `ebic`, or `cv` and `cv_se`, when that is the criterion."""
-        return tables.path(self._fit, self._criteria)
+        return tables.path(self._fit, self._criteria, self._spec.response)
 
     @property
     @built_once

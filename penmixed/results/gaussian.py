@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from penmixed.description import rows
 from penmixed.description.autocorrelation import by_lag
 from penmixed.errors import InputError, require_between
 from penmixed.report import plots
 from penmixed.report.fit_summary import summarize_fit
 from penmixed.report.summary import Summary
+from penmixed.response.gaussian import Gaussian
 from penmixed.results.fitted import Results
 from penmixed.results.intervals import Intervals
 from penmixed.results.prediction import new_table
@@ -144,13 +146,40 @@ class PenalizedLMMResults(Results):
             return None
         return pd.Series(values[small], [self._design.names[j] for j in small], name="polygenic")
 
+    @property
+    def nu(self) -> float | None:
+        """The degrees of freedom of Student's residuals, from 1.5 to 1000; None if normal."""
+        return self._step.nu
+
+    @property
+    def robust_weights(self) -> pd.Series | None:
+        """How much each row counts under Student's residuals: about one, near zero for an outlier.
+
+        None for normal residuals.
+        """
+        weights = self._step.row_weights
+        return None if weights is None else self._by_row(weights).rename("robust weight")
+
+    @property
+    def variance_params(self) -> pd.Series | None:
+        """The slopes of the log residual variance, in the data's units; None without `variance`."""
+        return rows.variance_params(self._design, self._step)
+
     def plot_diagnostics(self) -> "Figure":
         """Residuals against fitted values, their normal QQ plot, and their autocorrelation.
 
         Without `correlation`, lags count the rows of a group in the data's order. The band is
         where the model expects them, after any whitening: random effects pull it below zero.
+        With Student's residuals the quantiles are Student's, and the discounted rows are marked.
         """
-        resid = self.resid.to_numpy()
-        scaled = resid * np.sqrt(self._design.weights / self.scale)
-        lagged = by_lag(self._design, self._effects.covariance, resid)
-        return plots.diagnostics(self._effects.fitted, scaled, "residual / σ", lagged=lagged)
+        resid, step, response = self.resid.to_numpy(), self._step, self._spec.response
+        assert isinstance(response, Gaussian)
+        scaled = resid * np.sqrt(response.precisions(step) / step.noise)
+        covariance, worst = self._effects.covariance, rows.discounted(step)
+        if not self._spec.space.lags:
+            resid = self._effects.solution.solved / covariance.weights
+        lagged = by_lag(self._design, covariance, resid)
+        marked = pd.Series(worst, self._recipe.index[worst].tolist())
+        return plots.diagnostics(
+            self._effects.fitted, scaled, "residual / σ", lagged=lagged, marked=marked, nu=step.nu
+        )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from penmixed.assembly.recipe import NewRows, code_new_rows
+from penmixed.assembly.variance import new_variance_terms
 from penmixed.covariance.layout import is_nested
 from penmixed.description.specification import Specification
 from penmixed.design.data import RandomFactor, contribution
@@ -14,6 +15,7 @@ from penmixed.design.scaling import Scaling
 from penmixed.errors import silenced, warn
 from penmixed.inference import wald
 from penmixed.resampling.calibration import HeldOut, held_out_errors
+from penmixed.response.gaussian import Gaussian
 from penmixed.runtime.parallel import Workers
 from penmixed.selection.cross_validation import CV
 from penmixed.selection.fit import Fit
@@ -24,6 +26,7 @@ from penmixed.tables.rows import read_weights
 from penmixed.tables.table import Table
 
 _ROWS = -1  # in place of the number of a factor whose groups are held out
+_TAMED = 10  # times their median, which 3% of normal squares exceed
 
 
 class Intervals:
@@ -32,6 +35,8 @@ class Intervals:
     def __init__(self, spec: Specification, fit: Fit, position: int, effects: Effects) -> None:
         self._spec, self._fit, self._position, self._effects = spec, fit, position, effects
         self._design, self._step = spec.design, fit.steps[position]
+        assert isinstance(spec.response, Gaussian)
+        self._response, self._precisions = spec.response, spec.response.precisions(self._step)
         self._errors: dict[tuple[int, int, int], HeldOut] = {}
 
     def around(
@@ -39,6 +44,9 @@ class Intervals:
     ) -> pd.DataFrame:
         design, fit = self._design, self._fit
         precisions, margins = self._weights(weights, table), np.full(table.n_rows, np.nan)
+        if design.variance is not None:
+            terms = new_variance_terms(self._spec.recipe, design.variance, table)
+            precisions = precisions * np.exp(np.clip(-self._step.extras @ terms, -300, 300))
         if fit.kind == "refit" and fit.selected_by is None:
             warn("This stored refit does not know its selection, so its intervals are too short.")
         selects = (
@@ -99,12 +107,12 @@ class Intervals:
         workers: Workers,
     ) -> np.ndarray:
         """Held-out errors set the size. The model says how a row differs from the held-out ones."""
-        design, variances = self._design, self._step.inflation / weights + left
+        variances = self._step.inflation / weights + left
         kinds, margins = self._kinds(unknowns), np.empty(len(weights))
         for kind in np.unique(kinds).tolist():
             held, own = self._errors_for(kind, cv, workers), kinds == kind
             excess = self._excess(held)
-            spreads = self._spreads(held.variances, design.weights, excess)
+            spreads = self._spreads(held.variances, self._precisions, excess)
             scores = np.append(np.sort(np.abs(held.errors) / spreads), np.inf)
             quantile = scores[math.ceil(level * len(scores) - 1e-9) - 1]
             margins[own] = quantile * self._spreads(variances[own], weights[own], excess)
@@ -130,15 +138,20 @@ class Intervals:
         It is at least that of the selected coefficients, had they been chosen beforehand.
         """
         step = self._step
-        excess = least = step.inflation * step.n_selected / float(self._design.weights.sum())
-        surplus = held.errors**2 / step.scale - held.variances
+        excess = least = step.inflation * step.n_selected / float(self._precisions.sum())
+        squares = held.errors**2 / step.scale
+        if step.nu is not None:  # their mean would be that of the outliers
+            squares = np.minimum(
+                squares, _TAMED * np.median(squares / held.variances) * held.variances
+            )
+        surplus = squares - held.variances
         for _ in range(20):  # Fisher's scoring
             excess = max(np.average(surplus, weights=(held.variances + excess) ** -2.0), least)
         return excess
 
     def _spreads(self, variances: np.ndarray, weights: np.ndarray, excess: float) -> np.ndarray:
         """The excess may be noise, which a light row has more of, or an error that all share."""
-        lightness = 1 / (weights * np.mean(1 / self._design.weights))
+        lightness = 1 / (weights * np.mean(1 / self._precisions))
         return np.sqrt(variances + excess * np.maximum(lightness, 1))
 
     def _errors_for(self, kind: int, cv: CV, workers: Workers) -> HeldOut:
@@ -183,6 +196,7 @@ class Intervals:
         if not self._fit.reml:  # maximum likelihood divides by one level too many
             left, unseen = left + (1 / dfs) @ unseen, unseen * (1 + 1 / dfs)[:, None]
         df = self._df(noise, left + of_beta, unseen, dfs, len(columns))
+        noise = self._response.normal_noise(step, noise, left + of_beta, level)
         size = wald.critical_value(1 - level, df) * np.sqrt(step.scale)
         # How far a penalty holds the prediction from that of least squares.
         bias = np.abs(x @ relative @ (fitted @ self._effects.solution.solved)) if step.lam else 0.0

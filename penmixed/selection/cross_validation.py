@@ -24,8 +24,9 @@ FoldFitter = Callable[[Design, CovarianceSpace], list[Step]]
 class CV:
     """Settings for choosing λ by cross-validation, as `fit(criterion=pm.CV(...))`.
 
-    The score is the weighted mean squared error of the held-out rows. For a `glmm` it is their
-    mean deviance, with the random effects integrated out given the other rows.
+    The score is the weighted mean squared error of the held-out rows, or their absolute error with
+    Student's residuals. For a `glmm` it is their mean deviance, with the random effects integrated
+    out given the other rows.
     Each fold is standardised and fitted afresh, variance components included.
 
     Parameters
@@ -118,7 +119,7 @@ class Fold:
     def __init__(self, design: Design, held_out: np.ndarray) -> None:
         kept, test = np.flatnonzero(~held_out), np.flatnonzero(held_out)
         self.train, self.test = design.take(kept), design.take(test, rescale=False)
-        self.space, self.levels, self._held_out = space_of(self.train), [], held_out
+        self.space, self.levels, self.held_out = space_of(self.train), [], held_out
         for whole, part in zip(design.factors, self.train.factors, strict=True):
             renumbered = np.full(whole.n_levels, -1)
             renumbered[whole.codes[kept]] = part.codes
@@ -128,8 +129,8 @@ class Fold:
 
     def fixed(self, step: Step) -> np.ndarray:
         """For all the rows, the offset plus the fixed effects."""
-        fixed = np.empty(len(self._held_out))
-        for rows, part in ((~self._held_out, self.train), (self._held_out, self.test)):
+        fixed = np.empty(len(self.held_out))
+        for rows, part in ((~self.held_out, self.train), (self.held_out, self.test)):
             fixed[rows] = part.linear_predictor(step.columns, step.coef)
         return fixed
 

@@ -1,5 +1,6 @@
 """The estimator for a Gaussian response."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from sklearn.metrics import r2_score
 
 from penmixed.models.lmm import lmm
 from penmixed.sklearn.base import Estimator
+
+_SHARED = frozenset(Estimator().get_params())
 
 
 class PenalizedLMMRegressor(RegressorMixin, Estimator):
@@ -44,6 +47,8 @@ class PenalizedLMMRegressor(RegressorMixin, Estimator):
     keep_groups : bool
         Count `group_column` among the selected columns, for a later step that needs it.
         `transform` then turns a table into a pandas table, not an array.
+    residuals, variance
+        As in `lmm`. `variance` names columns of `X`; unnamed ones are x0, x1, ...
 
     Attributes
     ----------
@@ -66,8 +71,35 @@ class PenalizedLMMRegressor(RegressorMixin, Estimator):
     True
     """
 
+    residuals, variance = "normal", None  # for estimators that were pickled without them
+
+    def __init__(
+        self,
+        *,
+        lam: float | None = None,
+        penalty: Any = "lasso",
+        adaptive: bool = False,
+        criterion: Any = None,
+        max_selected: int | None = None,
+        n_steps: int = 100,
+        selector: str = "path",
+        random_slopes: Sequence[str | int] = (),
+        covariance: str = "unstructured",
+        group_column: str | int | None = None,
+        standardize: bool = True,
+        population: bool = False,
+        keep_groups: bool = False,
+        residuals: str = "normal",
+        variance: Any = None,
+    ) -> None:
+        # scikit-learn reads the parameters from the signature, so they are all repeated.
+        given = locals()
+        super().__init__(**{name: given[name] for name in _SHARED})
+        self.residuals = residuals
+        self.variance = variance
+
     def _model(self, formula: str, table: pd.DataFrame, **options: Any) -> Any:
-        return lmm(formula, table, **options)
+        return lmm(formula, table, residuals=self.residuals, variance=self.variance, **options)
 
     def predict(self, X: Any, groups: Any = None) -> np.ndarray:
         """Rows of known groups include their random effects; others get the population's mean."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from penmixed.covariance.marginal import Covariance
+from penmixed.covariance.rows import RowSpace
 from penmixed.design.data import Design
 from penmixed.design.step import Step
 
@@ -53,18 +54,19 @@ class Unknowns:
 
     def variances(self, covariance: Covariance) -> np.ndarray:
         """Of each row's random part, given the data and β."""
-        if covariance.space.is_plain and len(self._parts) == 1:
-            return self._of_one_factor()
+        is_ordinary = covariance.space.is_plain or isinstance(covariance.space, RowSpace)
+        if is_ordinary and len(self._parts) == 1:
+            return self._of_one_factor(covariance.weights)
         left = self.prior.sum(axis=0)
         for rows, links in self.links():
             left[rows] -= covariance.squares(links)
         return np.maximum(left, 0.0)
 
-    def _of_one_factor(self) -> np.ndarray:
+    def _of_one_factor(self, weights: np.ndarray) -> np.ndarray:
         """Its levels are independent, which makes this linear in the rows."""
         [(factor, fitted, levels, scaled)] = self._parts
         # The last one, which -1 picks, has no rows.
         precisions = np.tile(np.eye(fitted.shape[1]), (factor.n_levels + 1, 1, 1))
-        for a, column in enumerate(fitted.T * self._design.weights):
+        for a, column in enumerate(fitted.T * weights):
             np.add.at(precisions[:, a], factor.codes, column[:, None] * fitted)
         return np.einsum("ia,iab,ib->i", scaled, np.linalg.inv(precisions)[levels], scaled)

@@ -89,6 +89,18 @@ def _gaussian_options(rng, random):
     return options
 
 
+def _row_variances(rng, data, options):
+    """Drawn last, so that they leave the rest of each seed's study as it is."""
+    if {"correlation", "relmat", "polygenic"} & options.keys():
+        return
+    if rng.random() < 0.5:
+        options["residuals"] = "student"
+        data.loc[rng.choice(len(data), 3), "y"] += 12
+    if rng.random() < 0.5:
+        options["variance"] = "~ x3 + I(h > 2)"
+        data["y"] += (data["h"] > 2) * rng.normal(size=len(data))
+
+
 def study(seed):
     rng = np.random.default_rng(seed)
     family = rng.choice(["gaussian"] * 6 + ["binomial", "poisson", "negbinomial"]).item()
@@ -101,4 +113,6 @@ def study(seed):
         options["weights"] = "w"
     if rng.random() < 0.2:
         options["penalty_factor"] = {"x2": 0.5, "x4": 0}
+    if family == "gaussian":
+        _row_variances(rng, data, options)
     return Study(data, [f"x{j}" for j in range(p)], random, family, options, method, arguments)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
 import penmixed as pm
 from tests.support.dense import columns
@@ -47,6 +48,15 @@ def dense_covariance(res, data, options, phi, psi, scale):
             labels[:, None] == labels if known is None else known.loc[labels, labels].to_numpy()
         ) * (z @ matrix.to_numpy() @ z.T)
     return v
+
+
+def bound_beside_normal(u, nu):
+    """What the mean-field bound adds to the normal log-likelihood at the weights u."""
+    shape = (nu + 1) / 2
+    posterior = stats.gamma(shape, scale=u / shape)
+    mean_log = special.digamma(shape) + np.log(u / shape)
+    prior = nu / 2 * (np.log(nu / 2) - u) - special.gammaln(nu / 2) + (nu / 2 - 1) * mean_log
+    return np.sum((mean_log - np.log(u)) / 2 + prior + posterior.entropy())
 
 
 MODELS = {

@@ -42,16 +42,17 @@ class DenseFit:
         self.score = self.x.T @ self.a
         self.score_sd = np.sqrt(np.einsum("ij,ij->j", self.x, self.precision @ self.x))
 
-    def check(self, slope, tolerance=2e-5):
+    def check(self, slope, tolerance=2e-5, beside=0.0):
+        """`beside` is what `llf` holds beyond the normal likelihood."""
         assert self.res.converged
         centre, width = slope(self.res, self.res.fixef().to_numpy())
         assert (np.abs(self.score - centre) - width <= tolerance * self.score_sd + 1e-12).all()
-        self.check_variances(tolerance)
+        self.check_variances(tolerance, beside)
 
-    def check_variances(self, tolerance=2e-5):
+    def check_variances(self, tolerance=2e-5, beside=0.0):
         n, res = len(self.r), self.res
         llf = -0.5 * (n * np.log(2 * np.pi) + np.linalg.slogdet(self.v)[1] + self.r @ self.a)
-        assert abs(res.llf - llf) < 1e-6
+        assert abs(res.llf - llf - beside) < 1e-6
         np.testing.assert_allclose(res.resid, res.scale * self.noise @ self.a, atol=1e-7)
         twice_dq_dv = self.precision - np.outer(self.a, self.a)
         assert abs(np.sum(twice_dq_dv * self.noise)) < tolerance * np.sum(

@@ -13,7 +13,7 @@ from scipy import stats
 
 import penmixed as pm
 from tests.support.combinations import N_GROUPS, study
-from tests.support.covariances import dense_covariance
+from tests.support.covariances import bound_beside_normal, dense_covariance
 
 QUICK, IN_CI = 8, 40
 if "PENMIXED_SWEEP" in os.environ:
@@ -32,11 +32,19 @@ def same_fit(res, other, unit=1.0):
 
 
 def dense_algebra(s, res):
-    if s.family == "gaussian":
-        phi = res.autocorrelation if "correlation" in s.options else None
-        v = dense_covariance(res, s.data, s.options, phi, res.varcorr(), res.scale)
-        mean = s.data["o"] + s.data.assign(Intercept=1)[res.params.index] @ res.params
-        assert stats.multivariate_normal.logpdf(s.data["y"], mean, v) == pytest.approx(res.llf)
+    if s.family != "gaussian":
+        return
+    data, options = s.data, s.options | {"weights": "w"}
+    w, rest = data["w"] if "weights" in s.options else 1.0, 0.0
+    if "variance" in options:
+        w = w * np.exp(-np.column_stack([data["x3"], data["h"] > 2]) @ res.variance_params)
+    if "residuals" in options:
+        w, rest = w * res.robust_weights, bound_beside_normal(res.robust_weights, res.nu)
+    v = dense_covariance(
+        res, data.assign(w=w), options, res.autocorrelation, res.varcorr(), res.scale
+    )
+    mean = data["o"] + data.assign(Intercept=1)[res.params.index] @ res.params
+    assert stats.multivariate_normal.logpdf(data["y"], mean, v) + rest == pytest.approx(res.llf)
 
 
 def prediction_of_its_own_rows(s, res):
