@@ -101,6 +101,8 @@ def notes(spec: Specification, fit: Fit, position: int) -> list[str]:
     found += [text for text, _ in concerns(spec, fit)]
     if fit.first_stage is not None and not fit.first_stage.steps[fit.first_stage.chosen].n_selected:
         found.append("The first stage selected nothing, so there was nothing to reweight.")
+    if fit.weights_held and position != fit.chosen:
+        found.append("The data are long, so the rows' variances are those of the chosen step.")
     found += row_notes(spec, step)
     if spec.design.variance is None and not spec.space.is_plain and _is_at_a_ceiling(spec, step):
         found.append(

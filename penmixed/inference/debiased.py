@@ -163,6 +163,7 @@ class _Debiaser:
     ) -> None:
         self._design, self._start, effects = design, start, Effects(design, space, start)
         self._working, self._clusters = working_model(design, effects, start), clusters
+        self._excess = effects.response.excess_noise(start, effects.covariance)
         has_reml = effects.response.has_scale and not clusters
         self._df = Satterthwaite(design, space, start, True) if has_reml else None
         self._nodewise = Nodewise(design, self._working.covariance, start.columns)
@@ -181,7 +182,8 @@ class _Debiaser:
         df, inflation = (
             (self._df.of_functional(z), 1.0) if self._df else _by_counting(design, start, j)
         )
-        return coef, inflation * math.sqrt(start.scale * z.quadratic) / leverage, df
+        excess = self._excess * float(z.solved**2 @ (1 / self._working.covariance.weights))
+        return coef, inflation * math.sqrt(start.scale * (z.quadratic + excess)) / leverage, df
 
 
 def _debiased(

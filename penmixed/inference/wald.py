@@ -36,8 +36,12 @@ def covariance(design: Design, effects: Effects, step: Step, n_agq: int = 1) -> 
     scaling = Scaling(design.restricted_to(step.columns))
     order = scaling.free.argsort()[step.columns.argsort().argsort()]
     root = None if effects.response.has_scale else hessian_root(scaling, effects, step, n_agq)
-    root = (covariance_root(scaling, effects.covariance)[0] if root is None else root)[order]
-    return step.scale * root @ root.T
+    if root is None:
+        root, scores = covariance_root(scaling, effects.covariance)
+        if excess := effects.response.excess_noise(step, effects.covariance):
+            noise = (scores / effects.covariance.weights) @ scores.T
+            root = root @ np.linalg.cholesky(np.eye(len(noise)) + excess * noise)
+    return step.scale * root[order] @ root[order].T
 
 
 def p_values(z: Any, df: Any = None) -> Any:

@@ -9,6 +9,7 @@ from penmixed.covariance.marginal import Covariance
 from penmixed.design.data import GAUSSIAN, Design
 from penmixed.design.step import Step
 from penmixed.response.families import space_of
+from penmixed.response.gaussian import Exact
 from penmixed.response.laplace import Mode
 from penmixed.solver.effects import Effects
 
@@ -21,8 +22,9 @@ class Working(NamedTuple):
 
 
 def working_model(design: Design, effects: Effects, step: Step) -> Working:
-    if not isinstance(effects.given, Mode):
-        return Working(effects.covariance, design.y - effects.fixed)
+    if isinstance(effects.given, Exact):
+        return Working(effects.covariance, effects.given.residual)
+    assert isinstance(effects.given, Mode)
     response, weights = effects.given.working(1e-8)
     space = space_of(replace(design, weights=weights, family=GAUSSIAN))
     return Working(space.covariance(space.theta_of(step)), response - effects.fixed)

@@ -87,6 +87,10 @@ class Response(ABC):
         """The σ² that is reported, over the step's `scale`."""
         return step.inflation
 
+    def excess_noise(self, step: Step, covariance: Covariance) -> float:
+        """The share by which the residuals vary a score more than its information says."""
+        return 0.0
+
     def as_normal(self, step: Step) -> tuple[Design, Step]:
         """With any weights that the step has estimated taken as known."""
         return self.design, step

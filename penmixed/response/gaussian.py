@@ -9,7 +9,7 @@ import numpy as np
 from penmixed.covariance.factory import residual_space
 from penmixed.covariance.marginal import Covariance, SerialCovariance, Solution
 from penmixed.covariance.space import CovarianceSpace
-from penmixed.covariance.theta import Theta
+from penmixed.covariance.theta import Latent, Theta
 from penmixed.design.data import Design
 from penmixed.design.step import Step
 from penmixed.response.base import Response, Split, Wording
@@ -67,6 +67,10 @@ class Gaussian(Response):
         """By row, the step's `noise` over the row's own."""
         terms = self.design.variance
         return self.weights * np.exp(-step.extras @ terms.values) if terms else self.weights
+
+    def first_weights(self, residual: np.ndarray) -> Latent | None:
+        """Where the residuals have latent weights, those to start from."""
+        return None
 
     def unit_noise(
         self, step: Step, shape: tuple[int, ...], rng: np.random.Generator

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from penmixed.covariance.marginal import Covariance
 from penmixed.covariance.rows import RowSpace
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.covariance.theta import Latent, Theta
@@ -23,9 +24,10 @@ from penmixed.response.gaussian import Exact, Gaussian
 from penmixed.response.reading import Observed, Raw
 
 # The likelihood has no bound once a model fits the share ν/(ν + 1) of the rows exactly.
-LEAST_NU, MOST_NU = 1.5, 1000.0
+LEAST_NU, MOST_NU = 1.5, 1e6
 EXACT_SHARE = LEAST_NU / (LEAST_NU + 1)
 _FIRST_NU = 4.0
+_SERIES_FROM = 100.0  # past this ν, differences of log Γ lose more digits than their series
 _TAME = 10.0  # robust standard deviations
 _MIXTURE_NODES = 400
 
@@ -38,6 +40,8 @@ def robust_spread(values: np.ndarray) -> float:
 
 def log_constant(nu: float) -> float:
     """Of the density, over that of the normal."""
+    if nu > _SERIES_FROM:
+        return -1 / (4 * nu) + 1 / (24 * nu**3) - 1 / (20 * nu**5)
     return math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - math.log(nu / 2) / 2
 
 
@@ -48,7 +52,8 @@ def best_nu(squares: np.ndarray, nu: float) -> float:
         shares, halves = squares / (nu + squares), np.array([nu + 1, nu]) / 2
         first, second = shares.sum(), shares.dot(shares)
         psi, zeta = special.digamma(halves).tolist(), special.zeta(2, halves).tolist()
-        slope = n * (psi[0] - psi[1] - 1 / nu) - np.log1p(squares / nu).sum() + (1 + 1 / nu) * first
+        own = 1 / (2 * nu**2) - 1 / (4 * nu**4) if nu > _SERIES_FROM else psi[0] - psi[1] - 1 / nu
+        slope = n * own - np.log1p(squares / nu).sum() + (1 + 1 / nu) * first
         bend = n * (zeta[0] - zeta[1]) / 2 + (n - 2 * first + (nu + 1) * second) / nu**2
         curvature = nu * bend + 2 * slope
         change = slope / curvature if curvature < 0 else -math.copysign(math.inf, slope)
@@ -56,6 +61,12 @@ def best_nu(squares: np.ndarray, nu: float) -> float:
         if abs(1 / nu - 1 / before) < 1e-3 / nu:  # the error left is about the square of this
             break
     return nu
+
+
+def _slopes(u: np.ndarray, nu: float) -> tuple[float, float]:
+    """The mean and the variance of the slope of a row's score in its residual."""
+    slopes = u * (2 * nu * u / (nu + 1) - 1)
+    return max(float(slopes.mean()), (nu + 1) / (nu + 3) / 2), float(slopes.var())
 
 
 class Student(Gaussian):
@@ -106,12 +117,20 @@ class Student(Gaussian):
         """
         assert theta.latent is not None
         weighted, (u, nu) = super().given(space, fixed, theta), theta.latent
-        flatness = float(np.mean(u * (2 * nu * u / (nu + 1) - 1)))
-        flatness = max(flatness, (nu + 1) / (nu + 3) / 2)
+        flatness = _slopes(u, nu)[0]
         noise = weighted.solution.solved / weighted.covariance.weights
         covariance = space.covariance(theta._replace(latent=Latent(flatness * u, nu)))
         residual = weighted.residual + noise * (1 / flatness - 1)
         return Exact(covariance, covariance.solve(residual), residual)
+
+    def excess_noise(self, step: Step, covariance: Covariance) -> float:
+        """Huber's (1973) correction for small samples, which counts the random effects too."""
+        assert step.row_weights is not None and step.nu is not None
+        mean, variance = _slopes(step.row_weights, step.nu)
+        used = len(step.columns) / len(self.y) + np.mean(
+            covariance.weights * covariance.leverages()
+        )
+        return float(1 + used * variance / mean**2) ** 2 - 1
 
     def as_normal(self, step: Step) -> tuple[Design, Step]:
         assert step.row_weights is not None
@@ -147,5 +166,5 @@ class Student(Gaussian):
         return (noise + other) * widening - other
 
     def facts(self, step: Step) -> dict[str, str]:
-        nu = f"ν = {step.nu:.3g}" if step.nu != MOST_NU else f"ν at its bound of {MOST_NU:g}"
+        nu = f"ν = {step.nu:.3g}" if step.nu != MOST_NU else "ν at its upper bound"
         return {"Residuals": f"Student's t, {nu}"}

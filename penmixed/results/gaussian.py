@@ -148,7 +148,7 @@ class PenalizedLMMResults(Results):
 
     @property
     def nu(self) -> float | None:
-        """The degrees of freedom of Student's residuals, from 1.5 to 1000; None if normal."""
+        """The degrees of freedom of Student's residuals, from 1.5 to 10⁶; None if normal."""
         return self._step.nu
 
     @property

@@ -30,4 +30,5 @@ class Fit:
     selected_by: "Fit | None" = None  # for a refit, the fit and the penalty factors behind it
     candidates: np.ndarray | None = None
     missed: Missed | None = None
+    weights_held: bool | None = None  # the other steps have the row variances of the chosen one
     clusters: str | None = None  # the factor of cluster-robust errors, or "" for single rows

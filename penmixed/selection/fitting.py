@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from penmixed.covariance.rows import RowSpace
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.errors import InputError
@@ -18,6 +19,7 @@ from penmixed.selection.criteria import Criteria, first_minimum
 from penmixed.selection.cross_validation import CV, cross_validate
 from penmixed.selection.fit import Fit
 from penmixed.selection.fold_paths import fold_steps, stages_of
+from penmixed.selection.holding import fit_holding, is_long
 from penmixed.selection.lookahead import look_ahead
 from penmixed.selection.settings import Settings
 from penmixed.selection.subset_fitting import fit_subsets
@@ -48,6 +50,8 @@ def fit_design(design: Design, settings: Settings, space: CovarianceSpace | None
 def _fit(design: Design, settings: Settings, space: CovarianceSpace) -> Fit:
     if settings.unpenalized or (settings.lams is None and not design.is_penalized.any()):
         return _fit_unpenalized(design, space, settings.reml, settings.n_agq)
+    if isinstance(space, RowSpace) and is_long(design):
+        return fit_holding(design, space, settings, fit_design)
     if settings.selector == "best_subset":
         return fit_subsets(design, settings, space)
     prepared, criteria = Prepared(design, settings.penalty, space=space), Criteria(design)

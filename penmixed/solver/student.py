@@ -20,7 +20,7 @@ from penmixed.solver.working_set import WorkingSet
 _MAX_ROUNDS = 300
 # The weights may be off by this many times the accuracy that is asked of β. Their error bounds
 # that of β from above, and is spread over all the rows.
-_SLACK = 30.0
+_SLACK = 10.0
 # Of the response's own spread. σ² heads for zero once most rows can be fitted exactly.
 _LEAST_SCALE, _STALLED_SCALE = 1e-20, 1e-4
 

@@ -118,7 +118,7 @@ _MIGRATIONS_2 = {
 _ADDED_3: Schema = {
     "Memory": _keys("numbers_equal_text"),
     "CandidateRecipe": _keys("left_out ids loci"),
-    "Fit": _keys("clusters"),
+    "Fit": _keys("weights_held clusters"),
     "Plink": _keys("path id"),
     "Design": _keys("", variance="VarianceTerms"),
     "VarianceTerms": _keys("values center spread names"),

@@ -7,6 +7,7 @@ from scipy import optimize, special, stats
 from statsmodels.tools.numdiff import approx_hess
 
 import penmixed as pm
+from penmixed.selection import holding
 from penmixed.sklearn import PenalizedLMMRegressor
 from tests.support.covariances import bound_beside_normal
 from tests.support.dense import DenseFit, lasso_slope
@@ -51,7 +52,9 @@ def test_a_random_intercept_is_close_to_quadrature(groups, size):
     best = optimize.minimize(loss, ours, tol=1e-3)
     errors = np.sqrt(np.linalg.inv(approx_hess(best.x, loss)).diagonal())
     assert (np.abs(ours - best.x)[:4] < [0.15, 0.15, 0.15, 0.6] * errors[:4]).all()
-    np.testing.assert_allclose(res.bse, errors[:3], rtol=0.1)
+    # The Hessian has no correction for small samples.
+    huber = np.sqrt(1 + res._spec.response.excess_noise(res._step, res._effects.covariance))
+    np.testing.assert_allclose(res.bse / huber, errors[:3], rtol=0.1)
     assert 0 < -loss(ours) - res.llf < 0.25 * groups
     # The bound counts the doubt about a group's effect as noise. That raises the scale and ν by
     # amounts that fall with the group's size.
@@ -70,7 +73,7 @@ def test_every_step_of_a_path_is_stationary():
         noise = step.scale * dense.noise.diagonal()
         expected = noise + noise**2 * (dense.a**2 - dense.precision.diagonal())
         np.testing.assert_allclose(u, (nu + 1) / (nu + expected * data["w"] / step.scale), 1e-4)
-        near = [bound_beside_normal(u, np.clip(nu * f, 1.5, 1000)) for f in (1, 0.98, 1.02)]
+        near = [bound_beside_normal(u, np.clip(nu * f, 1.5, 1e6)) for f in (1, 0.98, 1.02)]
         assert near[0] >= max(near) - 1e-6
 
 
@@ -117,6 +120,41 @@ def test_simulation_and_intervals_have_the_heavy_tails():
         )
         inside = new.ge(bounds["lower"], axis=0) & new.le(bounds["upper"], axis=0)
         assert 1 - inside.to_numpy().mean() == pytest.approx(1 - level, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("options", "call"),
+    [
+        ({"residuals": "student"}, lambda model: model.fit(n_steps=30)),
+        ({"variance": "~ x2"}, lambda model: model.fit(lam=100)),
+        ({"residuals": "student"}, lambda model: model.fit(n_steps=30, adaptive=True)),
+        ({"residuals": "student", "variance": "~ x2"}, lambda model: model.best_subset()),
+    ],
+)
+def test_weights_that_are_held_on_long_data_give_the_same_fit(options, call, monkeypatch):
+    data = study(p=8, groups=50, size=20)
+    data["y"] += np.exp(data["x2"] / 2) * np.random.default_rng(1).normal(size=1000)
+    model = pm.lmm(FORMULA, data, **options)
+    exact = call(model)
+    monkeypatch.setattr(holding, "LEAST_ROWS", 0)
+    res = call(model)
+    assert res._fit.weights_held and res.converged
+    # Held weights understate what a column gains, so one on the border may stay out.
+    assert {"x0", "x1"} <= set(res.selected) <= set(exact.selected)
+    assert res.bic < exact.bic + np.log(res.nobs) / 2
+    w = np.exp(-data["x2"] * res.variance_params.item()) if "variance" in options else 1.0
+    u, beside = res.robust_weights, 0.0
+    if u is not None:
+        w, beside = w * u, bound_beside_normal(u, res.nu)
+    dense = DenseFit(res, data, [("g", ["Intercept"], "us")], weights=w)
+    sizes = data[res.params.index[1:]].std().to_numpy()
+    if res.first_stage:
+        sizes = 1 / np.maximum(res.first_stage.params[1:].abs().to_numpy(), 1e-30)
+    if res.lam:
+        dense.check(lasso_slope(np.append(0, sizes)), beside=beside)
+    else:
+        assert res.llf == pytest.approx(exact.llf, abs=1e-6)
+    assert res.path["bic"].min() == pytest.approx(res.bic)
 
 
 def test_the_regressor_and_the_array_constructor():

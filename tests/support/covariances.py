@@ -56,6 +56,8 @@ def bound_beside_normal(u, nu):
     posterior = stats.gamma(shape, scale=u / shape)
     mean_log = special.digamma(shape) + np.log(u / shape)
     prior = nu / 2 * (np.log(nu / 2) - u) - special.gammaln(nu / 2) + (nu / 2 - 1) * mean_log
+    if nu > 1e4:  # these terms cancel, and their limit is known
+        return -len(u) / (2 * nu) - nu / 4 * np.sum((u - 1) ** 2)
     return np.sum((mean_log - np.log(u)) / 2 + prior + posterior.entropy())
 
 
