@@ -45,6 +45,7 @@ nav:
       - covariances.md
       - large-data.md
       - results.md
+      - checking.md
       - screening.md
       - inference.md
       - scikit-learn.md

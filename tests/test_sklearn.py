@@ -50,6 +50,7 @@ def test_it_is_the_formulas_fit():
     np.testing.assert_allclose(by_column.predict(table), res.fittedvalues)
 
 
+@pytest.mark.filterwarnings("ignore:Outliers")  # the model leaves out a random slope
 def test_groups_are_routed_through_a_pipeline_and_a_search():
     told = pytest.warns(pm.PenmixedWarning, match="pipeline before scikit-learn 1.8")
     with (
@@ -66,6 +67,7 @@ def test_groups_are_routed_through_a_pipeline_and_a_search():
     assert scores.min() > 0.9
 
 
+@pytest.mark.filterwarnings("ignore:Outliers")  # the model leaves out a random slope
 def test_a_group_column_needs_no_routing():
     regressor = PenalizedLMMRegressor(group_column="group", n_steps=30)
     scores = cross_val_score(regressor, DATA.drop(columns="y"), Y, groups=GROUPS, cv=GroupKFold(3))
@@ -84,6 +86,7 @@ def test_the_groups_are_no_slope():
         PenalizedLMMRegressor(group_column="g", random_slopes="g").fit(VISITS[["g", "x"]], Y)
 
 
+@pytest.mark.filterwarnings("ignore:Outliers")  # the model leaves out a random slope
 def test_a_named_scorer_does_not_lose_the_groups_unnoticed():
     with (
         sklearn.config_context(enable_metadata_routing=True),
@@ -160,6 +163,7 @@ def quick(**options):
     ],
     ids=["cross_val_predict", "voting", "RFE"],
 )
+@pytest.mark.filterwarnings("ignore:Outliers")  # the model leaves out a random slope
 def test_routes_that_predict_without_the_groups_are_noticed(route):
     with (
         sklearn.config_context(enable_metadata_routing=True),

@@ -1,5 +1,8 @@
 """What a user should know about a fit: the warnings, and the summary's notes."""
 
+import numpy as np
+
+from penmixed.checks import battery, outliers
 from penmixed.description.diagnosis import design_notes, penalized_mean
 from penmixed.description.identification import unidentified
 from penmixed.description.offsets import unlogged_offset
@@ -8,6 +11,7 @@ from penmixed.description.specification import Specification
 from penmixed.design.step import Step
 from penmixed.errors import ConvergenceWarning, PenmixedWarning, counted, listing
 from penmixed.selection.fit import Fit
+from penmixed.solver.effects import Effects
 
 
 def concerns(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]]]:
@@ -36,6 +40,29 @@ def concerns(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]]]:
     found = _of_the_path(spec, fit) + [(text, PenmixedWarning) for text in texts]
     offset = unlogged_offset(spec)
     return [(offset, PenmixedWarning), *found] if offset else found
+
+
+def about_outliers(spec: Specification, fit: Fit, position: int) -> list[str]:
+    """Apart from `concerns`, which the fits inside other methods raise too."""
+    if not spec.response.has_scale or fit.ending == "exact":
+        return []
+    text = outliers.warning(spec.design, spec.recipe, spec.space, fit.steps, position)
+    return [text] if text else []
+
+
+def about_variance(spec: Specification, step: Step, tested: np.ndarray) -> list[str]:
+    """For p-values that rest on the variances of this unpenalised `step`."""
+    effects = Effects(spec.design, spec.space, step)
+    text = battery.variance_note(spec.design, spec.recipe, step, effects, tested)
+    return [text] if text else []
+
+
+def concerns_of_tests(
+    spec: Specification, tested: np.ndarray | None, fit: Fit
+) -> list[tuple[str, type[Warning]]]:
+    """`tested` is None if the tests do not rest on the model's variances."""
+    texts = [] if tested is None else about_variance(spec, fit.steps[fit.chosen], tested)
+    return concerns(spec, fit) + [(text, PenmixedWarning) for text in texts]
 
 
 def _of_the_path(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]]]:
@@ -98,7 +125,9 @@ def notes(spec: Specification, fit: Fit, position: int) -> list[str]:
         found.append("Standard errors and p-values ignore the selection, so they are optimistic.")
     if fit.kind == "subset":
         found.append("The columns were searched for, so their effects tend to be too large.")
-    found += [text for text, _ in concerns(spec, fit)]
+    found += [text for text, _ in concerns(spec, fit)] + about_outliers(spec, fit, position)
+    if fit.kind not in ("path", "subset") and step.lam == 0 and fit.clusters is None:
+        found += about_variance(spec, step, step.columns)
     if fit.first_stage is not None and not fit.first_stage.steps[fit.first_stage.chosen].n_selected:
         found.append("The first stage selected nothing, so there was nothing to reweight.")
     if fit.weights_held and position != fit.chosen:

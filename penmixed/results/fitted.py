@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from penmixed.checks import battery
 from penmixed.description import records, tables
 from penmixed.description.curves import curves
 from penmixed.description.shares import explained
@@ -20,6 +21,7 @@ from penmixed.results.copies import CopyOnRead, built_once
 from penmixed.results.inference import Inference
 from penmixed.results.prediction import new_table, predict_rows
 from penmixed.results.simulation import simulated
+from penmixed.runtime.parallel import single_blas_thread
 from penmixed.selection.criteria import Criteria
 
 if TYPE_CHECKING:
@@ -218,6 +220,27 @@ class Results(Inference):
         by_factor = self._effects.by_factor if random else None
         coefficients = self._effects.all_coefficients()
         return predict_rows(table, self._recipe, self._design, coefficients, by_factor, new_groups)
+
+    @built_once
+    def check(self) -> pd.DataFrame:
+        """Look in the residuals for what the model gets wrong, and say what mends it.
+
+        Returns
+        -------
+        DataFrame
+            By check: `statistic`, `pvalue`, and a `finding` with its `remedy`. The last two are
+            empty where nothing is found, and the first two NaN where a check does not apply.
+
+        Examples
+        --------
+        >>> data = pm.datasets.simulate("H1", seed=0)
+        >>> table = pm.lmm("y ~ . + (1 | group)", data).fit().check()
+        >>> table.loc["random slope", "remedy"]
+        'Add (0 + x2 | group) to the formula'
+        """
+        spec = self._spec
+        with single_blas_thread():
+            return battery.table(spec.design, spec.recipe, spec.space, self._fit, self._position)
 
     def simulate(self, n: int = 1, *, seed: Any = None, random: str = "new") -> pd.DataFrame:
         """New responses for the rows of the fit, a column for each of `n` simulations.

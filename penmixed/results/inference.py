@@ -10,7 +10,7 @@ import pandas as pd
 from penmixed.assembly.penalty_factors import ColumnFinder
 from penmixed.assembly.recipe import Recipe
 from penmixed.description import tables
-from penmixed.description.concerns import concerns
+from penmixed.description.concerns import about_outliers, concerns, concerns_of_tests
 from penmixed.description.specification import Model, Specification
 from penmixed.design.data import Design
 from penmixed.design.step import Step
@@ -50,6 +50,8 @@ class Inference:
         """The results of a new fit, after its warnings."""
         for message, category in concerns(model._spec, fit):
             warn(message, category)
+        for message in about_outliers(model._spec, fit, fit.chosen):
+            warn(message)
         return cls(model, fit, fit.chosen)
 
     @cached_property
@@ -198,6 +200,5 @@ class Inference:
         if terms is not None:
             columns = ColumnFinder(design, self._recipe.term_labels).find(terms, "terms")
         fit = replace(self._fit, chosen=self._position)
-        return debiased.table(
-            design, self._spec.space, fit, columns, options, partial(concerns, self._spec)
-        )
+        worded = partial(concerns_of_tests, self._spec, None if clusters else columns)
+        return debiased.table(design, self._spec.space, fit, columns, options, worded)

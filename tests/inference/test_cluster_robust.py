@@ -22,6 +22,7 @@ def unpenalized(random="(1 | g)", data=DATA, fixed="x + arm + f", **options):
 
 
 @pytest.mark.parametrize("case", EXPECTED, ids=lambda case: case["random"])
+@pytest.mark.filterwarnings("ignore:Outliers")  # the variance is wrong on purpose
 def test_it_is_clubsandwich(case):
     correlation = pm.AR1("t", "g") if "ar1" in case else None
     shuffled = DATA.sample(frac=1, random_state=0)

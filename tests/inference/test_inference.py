@@ -55,6 +55,7 @@ def test_the_table(res):
     assert some["pvalue_adj"]["Intercept"] == pytest.approx(150 * some["pvalue"]["Intercept"])
 
 
+@pytest.mark.filterwarnings("ignore:The effect of 'sub' differs")  # as it does in these data
 def test_with_few_columns_it_is_generalised_least_squares():
     data = crossed(p=8)
     res = pm.lmm(f"{FORMULA} + (1 | item)", data).fit()

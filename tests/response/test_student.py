@@ -131,6 +131,7 @@ def test_simulation_and_intervals_have_the_heavy_tails():
         ({"residuals": "student", "variance": "~ x2"}, lambda model: model.best_subset()),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Outliers")  # the fit with `variance` alone takes them as normal
 def test_weights_that_are_held_on_long_data_give_the_same_fit(options, call, monkeypatch):
     data = study(p=8, groups=50, size=20)
     data["y"] += np.exp(data["x2"] / 2) * np.random.default_rng(1).normal(size=1000)

@@ -112,6 +112,7 @@ def test_new_groups(res):
         res.predict(rows, new_groups="raise")
 
 
+@pytest.mark.filterwarnings("ignore:Outliers")  # the model leaves out a random slope
 def test_a_known_level_of_one_factor_and_a_new_one_of_another():
     data = crossed(p=6)
     res = pm.lmm("y ~ . + (1 | group/sub) + (1 | item)", data).fit()

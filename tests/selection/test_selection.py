@@ -50,6 +50,7 @@ def test_the_one_standard_error_rule_and_the_seed():
     assert len(best.plot_path().axes[0].containers) == 1  # the error bars
 
 
+@pytest.mark.filterwarnings("ignore:Outliers")  # the model leaves out a random slope
 def test_which_factor_is_held_out():
     model = pm.lmm("y ~ . + (1 | group:sub) + (1 | item) + (1 | group)", crossed(p=6))
     for cv, text in [

@@ -20,6 +20,7 @@ DATA = small()
 
 
 @pytest.mark.parametrize("version", range(1, storage.FORMAT + 1))
+@pytest.mark.filterwarnings("ignore:Outliers")  # the model leaves out a random slope
 def test_every_format_still_opens_whole(version, tmp_path):
     folder = REFERENCE / "pickles"
     if version == storage.FORMAT and not (folder / f"format_{version}.pkl").exists():
@@ -63,6 +64,7 @@ def test_every_format_still_opens_whole(version, tmp_path):
     ]
 
 
+@pytest.mark.filterwarnings("ignore:Outliers")  # the model leaves out a random slope
 def test_todays_pickles_are_plain_data():
     formula = "y ~ np.exp(x3) + cr(x4, df=3) + scale(x5) + f + (poly(x2, 2) | group)"
     res = pm.lmm(formula, DATA.assign(f=[*"ab"] * 60)).fit(criterion=pm.CV(3), n_steps=9)

@@ -127,7 +127,19 @@ def cluster_errors_in_another_order_and_unit(s, res):
         np.testing.assert_allclose(tables[1][["z", "df"]], tables[0][["z", "df"]], atol=0.02)
 
 
+def checks_in_other_units(s, res):
+    unit, x = (50.0 if s.family == "gaussian" else 1.0), s.data
+    moved = s.with_data(y=unit * x["y"], o=unit * x["o"], x1=x["x1"] / 100, w=unit * x["w"])
+    table = res.check()
+    assert table["pvalue"].dropna().between(0, 1).all()
+    assert ((table["finding"] == "") == (table["remedy"] == "")).all()
+    for other in moved.fit(), pickle.loads(pickle.dumps(res)):
+        np.testing.assert_allclose(other.check()["pvalue"], table["pvalue"], atol=0.02)
+        assert ((other.check()["finding"] == "") == (table["finding"] == "")).all()
+
+
 INVARIANTS = [
+    checks_in_other_units,
     dense_algebra,
     prediction_of_its_own_rows,
     unit_of_y,

@@ -131,6 +131,7 @@ def test_a_new_group_that_is_nearly_a_known_one():
 @pytest.mark.parametrize(
     ("y", "word"), [(1 * (DATA["y"] > 2), "binary"), (np.exp(DATA["y"] / 2) // 1, "counts")]
 )
+@pytest.mark.filterwarnings("ignore:Outliers")  # counts have a long tail
 def test_a_response_that_is_not_gaussian_gets_a_note(y, word):
     assert word in str(fit(DATA.assign(y=y)).summary())
     assert word not in str(fit(DATA).summary())
