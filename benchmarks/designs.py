@@ -112,7 +112,20 @@ def trajectories(seed: int, baseline: np.ndarray | None = None) -> Study:
     return _study(columns, effects | _first("bt", 2, 1.0), rest, "(t | g)", g=g, t=t)
 
 
-def planted(seed: int, x: pd.DataFrame, groups: pd.Series, strength: float = 6.0) -> Study:
+def residuals(rng: np.random.Generator, g: np.ndarray, kind: str) -> np.ndarray:
+    """The kind "outliers" moves 5% of the rows by 10 σ, and "typo" one row by 100 σ.
+
+    With "sites", a quarter of the groups has five times the spread of the others.
+    """
+    noise = rng.standard_t(3, len(g)) if kind == "t3" else rng.normal(size=len(g))
+    count, size = {"outliers": (len(g) // 20, 10), "typo": (1, 100)}.get(kind, (0, 0))
+    noise[rng.permutation(len(g))[:count]] += size * rng.choice([-1, 1], count)
+    return noise * np.where(g % 4, 0.6, 3) if kind == "sites" else noise
+
+
+def planted(
+    seed: int, x: pd.DataFrame, groups: pd.Series, strength: float = 6.0, kind: str = "normal"
+) -> Study:
     """Five real columns get effects of ± strength · √(2 log p / n); 6 is strong, 2.5 weak."""
     rng = np.random.default_rng([seed, 5])
     values = x.to_numpy(float)[:, x.std().to_numpy() > 0]
@@ -120,7 +133,8 @@ def planted(seed: int, x: pd.DataFrame, groups: pd.Series, strength: float = 6.0
     size = strength * np.sqrt(2 * np.log(values.shape[1]) / len(g))
     true = rng.permutation(values.shape[1])[:5]
     effects = {f"v{j}": size * sign for j, sign in zip(true, rng.choice([-1, 1], 5), strict=True)}
-    return _study({"v": values}, effects, rng.normal(size=len(g))[g] + rng.normal(size=len(g)), g=g)
+    rest = rng.normal(size=len(g))[g] + residuals(rng, g, kind)
+    return _study({"v": values}, effects, rest, g=g)
 
 
 @cache
@@ -130,6 +144,23 @@ def real_predictors(source: str) -> tuple[pd.DataFrame, pd.Series]:
         return data.drop(columns=["y", "group", "time"]), data["group"]
     data = real_data("mice.csv.gz")
     return data.drop(columns=["bmi", "cage"]).iloc[:, 3:2003], data["cage"]
+
+
+@cache
+def predictors(source: str) -> tuple[pd.DataFrame, pd.Series]:
+    """Real ones, or 300 that correlate at 0.5 with their neighbours, in 40 groups of 6."""
+    if source == "yeast":
+        data = real_data("yeast.csv.gz")
+        return data.drop(columns=["y", "id", "time"]), data["id"]
+    if source == "mice":
+        x, groups = real_predictors("mice")
+        return x.iloc[:600, ::4], groups[:600]
+    if source == "riboflavin":
+        return real_predictors("genes")
+    x, g = np.random.default_rng(1).normal(size=(240, 300)), np.arange(240) // 6
+    for j in range(1, 300):
+        x[:, j] = x[:, j - 1] / 2 + x[:, j] * 0.75**0.5
+    return pd.DataFrame(x[6 * g] if source == "between" else x), pd.Series(g)
 
 
 def binary(seed: int, groups: int = 40, p: int = 500) -> Study:

@@ -27,6 +27,10 @@ if (arguments[1] == "sparse") {
   suppressMessages(library(lme4))
   run <- function() c(logLik(suppressWarnings(glmer(as.formula(arguments[3]), data, arguments[4]))))
   data[] <- lapply(data, function(column) if (is.character(column)) factor(column) else column)
+} else if (arguments[1] == "glmmTMB") {
+  suppressMessages(library(glmmTMB))
+  run <- function() c(logLik(glmmTMB(as.formula(arguments[3]), data, dispformula = as.formula(arguments[4]))))
+  invisible(run())
 } else {
   suppressMessages(library(lme4))
   run <- function() c(logLik(lmer(as.formula(arguments[3]), data, REML = FALSE)))

@@ -214,6 +214,52 @@ def covariances() -> Iterator[Row]:
         yield row(f"mice, {work}", "one eigh", *race([call(ours, warm=False), decomposition], 1))
 
 
+def row_variances() -> Iterator[Row]:
+    def fit_with(formula: str, data: pd.DataFrame, lam: float | None, **options: Any) -> Any:
+        return pm.lmm(formula, data, **options).fit(lam, progress=False)
+
+    rng, student = np.random.default_rng(0), {"residuals": "student"}
+    for work, formula, data, repeats in [
+        ("H1", SLOPE, simulate("H1"), 7),
+        (
+            "200,000 × 100, 200 groups",
+            SLOPE,
+            simulate(n_groups=200, group_size=1000, p=100, q=2),
+            3,
+        ),
+        (
+            "the same, 40,000 groups",
+            "y ~ . + (1 | group)",
+            simulate(n_groups=40_000, group_size=5, p=100),
+            1,
+        ),
+    ]:
+        noise, is_wild = rng.normal(size=len(data)), rng.random(len(data)) < 0.05
+        for kind, options, more in [
+            ("Student, normal data", student, 0),
+            ("Student, 5% outliers", student, 5 * np.sign(noise) * is_wild),
+            ("variance", {"variance": "~ x3"}, noise * np.exp(data["x3"] / 2) / 2),
+        ]:
+            plain = partial(fit_with, formula, data.assign(y=data["y"] + more), None)
+            timers = [call(partial(plain, **options)), call(plain)]
+            yield row(f"{work}, {kind}", "the same without", *race(timers, repeats))
+    fits = []
+    for n_groups in (400, 40):
+        data = simulate(n_groups=n_groups, group_size=500, p=100, q=2)
+        data["y"] += rng.standard_t(3, len(data))
+        fits.append(partial(fit_with, SLOPE, data, None, variance="~ x3", **student))
+    yield row("200,000 × 100, both", "a tenth of the rows", *map(peak_bytes, fits), megabytes)
+    for n_groups in (25, 1000) if has_r("glmmTMB") else ():
+        data, formula = simulate(n_groups=n_groups, p=5, q=2), "y ~ x2 + x3 + x4 + (1 + x2 | group)"
+        data["y"] += rng.normal(size=len(data)) * np.exp(data["x3"] / 2) / 2
+        ours = partial(fit_with, formula, data, 0, variance="~ x3")
+        with r_peer("glmmTMB", data, formula, "~ x3") as (theirs, likelihoods):
+            times = race([call(ours), theirs], 3)
+        if ours().llf < likelihoods[0] - 1e-3:
+            raise RuntimeError("A worse fit does not count as a faster one.")
+        yield row(f"{len(data):,} rows, variance, lam=0", "glmmTMB", *times)
+
+
 def scaling() -> Iterator[Row]:
     for work, small, large in [
         ("100,000 × 100", {"n_groups": 1000, "group_size": 10, "p": 100}, {"n_groups": 10_000}),
@@ -268,6 +314,7 @@ def main() -> None:
         unpenalized,
         generalized,
         covariances,
+        row_variances,
         scaling,
         memory,
         startup,

@@ -46,7 +46,7 @@ def _facts(fit: FitRecord) -> dict[str, str]:
         facts["Log-likelihood"] += (
             f" ({fit.n_agq} quadrature nodes)" if fit.n_agq > 1 else " (Laplace)"
         )
-    facts["Log-likelihood"] += " (a lower bound)" * fit.is_bound
+    facts["Log-likelihood"] += ", a lower bound" * fit.is_bound
     facts |= {name.upper(): f"{value:.2f}" for name, value in fit.criteria.items()}
     marginal, conditional, icc = fit.explained
     facts["R²"] = f"{marginal:.3f}"

@@ -206,12 +206,20 @@ def diagnostics(
         left.plot(fitted[rows], scaled[rows], "o", label="discounted")[0].set(**ring)
         places = (np.searchsorted(np.sort(scaled), scaled[rows]) + 0.5) / n
         right.plot(quantile(places), scaled[rows], "o")[0].set(**ring)
-        for label, row in marked.iloc[:_MAX_NAMED].items():
-            place = fitted[row], scaled[row]
-            left.annotate(str(label), place, (6, -3), textcoords="offset points", fontsize=8)
+        _name_points(left, fitted, scaled, marked.iloc[:_MAX_NAMED])
         left.margins(x=0.1)
         left.set_title("Residuals, discounted ones ringed")
     return figure
+
+
+def _name_points(ax: "Axes", x: np.ndarray, y: np.ndarray, rows: pd.Series) -> None:
+    """But none so near an earlier one that their labels would overlap."""
+    named: list[int] = []
+    for label, row in rows.items():
+        near = (abs(x[named] - x[row]) < np.ptp(x) / 4) & (abs(y[named] - y[row]) < np.ptp(y) / 20)
+        if not near.any():
+            named.append(row)
+            ax.annotate(str(label), (x[row], y[row]), (6, -3), textcoords="offset points", size=8)
 
 
 def _autocorrelations(ax: "Axes", lagged: pd.DataFrame) -> None:
