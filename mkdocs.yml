@@ -41,6 +41,7 @@ nav:
       - lambda.md
       - penalties.md
       - subsets.md
+      - residuals.md
       - glmm.md
       - covariances.md
       - large-data.md

@@ -235,13 +235,13 @@ def row_variances() -> Iterator[Row]:
         ),
     ]:
         noise, is_wild = rng.normal(size=len(data)), rng.random(len(data)) < 0.05
-        for kind, options, more in [
+        for kind, own, more in [
             ("Student, normal data", student, 0),
             ("Student, 5% outliers", student, 5 * np.sign(noise) * is_wild),
             ("variance", {"variance": "~ x3"}, noise * np.exp(data["x3"] / 2) / 2),
         ]:
             plain = partial(fit_with, formula, data.assign(y=data["y"] + more), None)
-            timers = [call(partial(plain, **options)), call(plain)]
+            timers = [call(partial(plain, **own)), call(plain)]
             yield row(f"{work}, {kind}", "the same without", *race(timers, repeats))
     fits = []
     for n_groups in (400, 40):
