@@ -7,6 +7,7 @@ import numpy as np
 
 # lme4's threshold for a singular fit, 1e-4 on the scale of relative standard deviations.
 _SINGULAR_VARIANCE = 1e-8
+_FAR = 3.0  # times the scale of the residuals
 
 
 class Latent(NamedTuple):
@@ -14,6 +15,12 @@ class Latent(NamedTuple):
 
     weights: np.ndarray
     nu: float
+
+    def lenient(self) -> "Latent":
+        """All rows count alike, except those that lie far from the fit."""
+        return self._replace(
+            weights=np.minimum(self.weights * (self.nu + _FAR**2) / (self.nu + 1), 1)
+        )
 
 
 class Theta(NamedTuple):

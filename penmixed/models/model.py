@@ -153,7 +153,7 @@ class Model(Generic[R]):
     def best_subset(
         self,
         *,
-        criterion: str | CV = "ebic",
+        criterion: str | CV | None = None,
         max_selected: int | None = None,
         units: str = "columns",
         n_jobs: int | None = None,
@@ -167,7 +167,8 @@ class Model(Generic[R]):
         Parameters
         ----------
         criterion : str or CV
-            What picks the size, as in `fit`.
+            What picks the size, as in `fit`. By default "ebic", or the stricter "mbic" with
+            Student's residuals, whose weights lean towards whatever model is fitted.
         max_selected : int, optional
             Search all sizes up to this many columns. By default the search ends as a path of
             SCAD does, or five sizes past the best one if that is past fifteen.
@@ -185,6 +186,8 @@ class Model(Generic[R]):
         >>> model.best_subset().selected
         ['x2', 'x3', 'x4', 'x5']
         """
+        if criterion is None and self._design.residuals == "student":
+            criterion = "mbic"
         settings = Settings.checked(
             criterion=criterion,
             max_selected=max_selected,

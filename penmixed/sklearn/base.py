@@ -109,9 +109,9 @@ class Estimator(SelectorMixin, BaseEstimator):
             table, weights = table[weights != 0], weights[weights != 0]
         model = self._model(formula, table, weights=weights, standardize=self.standardize)
         options = {name: getattr(self, name) for name in _FIT_OPTIONS}
-        settings = Settings.checked(**options, selector=self.selector)
+        Settings.checked(**options, selector=self.selector)
         if self.selector == "best_subset":
-            options = {"criterion": settings.criterion, "max_selected": self.max_selected}
+            options = {"criterion": self.criterion, "max_selected": self.max_selected}
             self.results_ = model.best_subset(**options, progress=False)
         else:
             self.results_ = model.fit(**options, progress=False)

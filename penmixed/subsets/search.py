@@ -53,12 +53,13 @@ class SubsetSearch:
         searched: list[Subset] = []
         while (chosen := self._best[self._chosen()][0]) not in searched and len(searched) < 3:
             searched.append(chosen)
-            beam, top = self._beam(self._best[len(chosen)][1]), len(self._best) + 1
-            wide = min(max(len(chosen), self._affordable()) + _WIDE_SIZES, top)
-            width = max(round(WIDTH * min(12 / wide, 1) ** 2), 1)  # its cost grows with the cube
-            beam.search([subset for subset, _ in self._best], range(wide + 1), width)
-            for size in range(1, len(self._best)):
-                self._try_best_of(beam, size)
+            point = self._best[len(chosen)][1]
+            self._search_widely(point, len(chosen))
+            # Student's weights favour the model that they come from, right or wrong.
+            for known in [point] + [self._best[0][1]] * (len(searched) == 1):
+                if latent := known.theta.latent:
+                    lenient = known.theta._replace(latent=latent.lenient())
+                    self._search_widely(known._replace(theta=lenient), len(chosen))
             ending = self._grow(progress, least_sizes)
         for size in [*range(len(self._best) - 1, 0, -1), *range(2, len(self._best))]:
             self._polish(size)
@@ -74,6 +75,14 @@ class SubsetSearch:
         return Subsets(
             points[:1] + [self._fitter.solve(p.columns, p.theta).point for p in points[1:]], ending
         )
+
+    def _search_widely(self, point: Point, chosen_size: int) -> None:
+        beam, top = self._beam(point), len(self._best) + 1
+        wide = min(max(chosen_size, self._affordable()) + _WIDE_SIZES, top)
+        width = max(round(WIDTH * min(12 / wide, 1) ** 2), 1)  # its cost grows with the cube
+        beam.search([subset for subset, _ in self._best], range(wide + 1), width)
+        for size in range(1, len(self._best)):
+            self._try_best_of(beam, size)
 
     def _affordable(self) -> int:
         """Correlated columns can hide a small true model behind poor smaller ones."""
