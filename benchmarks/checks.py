@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,30 +23,8 @@ SOURCES = {
 }
 
 
-@cache
-def _predictors(source: str) -> tuple[pd.DataFrame, pd.Series]:
-    """Real ones, or 300 that correlate at 0.5 with their neighbours, in 40 groups of 6."""
-    if source == "yeast":
-        data = real_data("yeast.csv.gz")
-        return data.drop(columns=["y", "id", "time"]), data["id"]
-    if source == "mice":
-        x, groups = designs.real_predictors("mice")
-        return x.iloc[:600, ::4], groups[:600]
-    if source == "riboflavin":
-        return designs.real_predictors("genes")
-    x, g = np.random.default_rng(1).normal(size=(240, 300)), np.arange(240) // 6
-    for j in range(1, 300):
-        x[:, j] = x[:, j - 1] / 2 + x[:, j] * 0.75**0.5
-    return pd.DataFrame(x[6 * g] if source == "between" else x), pd.Series(g)
-
-
 def contaminated(seed: int, source: str = "chained", kind: str = "normal") -> Study:
-    """Weak effects. "outliers" moves 5% of the rows by 10 σ, and "typo" one row by 100 σ."""
-    study, rng = designs.planted(seed, *_predictors(source), 2.5), np.random.default_rng([seed, 7])
-    n = len(study.data)
-    count, size = {"normal": (0, 0), "outliers": (n // 20, 10), "typo": (1, 100)}[kind]
-    study.data.loc[rng.permutation(n)[:count], "y"] += size * rng.choice([-1, 1], count)
-    return study
+    return designs.planted(seed, *designs.predictors(source), 2.5, kind)
 
 
 def flawed(
