@@ -8,6 +8,7 @@ import numpy as np
 
 from penmixed.columns.array import ArrayColumns
 from penmixed.columns.base import Columns
+from penmixed.design.gaps import Gaps
 from penmixed.errors import InputError
 
 INTERCEPT = "Intercept"
@@ -114,6 +115,7 @@ class Design:
     series: TimeSeries | None = None
     polygenic: np.ndarray | None = None  # the columns that have a small random coefficient
     variance: VarianceTerms | None = None
+    gaps: Gaps | None = None
 
     @property
     def residuals(self) -> str:
@@ -160,6 +162,7 @@ class Design:
             trials=None if self.trials is None else self.trials[rows],
             series=self.series and self.series.take(rows),
             variance=self.variance and self.variance.take(rows),
+            gaps=self.gaps and self.gaps.take(rows, self.n_rows),
             x=x,
             center=center,
             spread=spread,

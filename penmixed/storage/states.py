@@ -12,6 +12,7 @@ from penmixed.assembly.recipe import FactorRecipe, Recipe
 from penmixed.columns.plink import Plink
 from penmixed.description.specification import Specification
 from penmixed.design.data import Design, RandomFactor, Relation, TimeSeries, VarianceTerms
+from penmixed.design.gaps import Gaps
 from penmixed.design.step import Step
 from penmixed.formula.blocks import Block
 from penmixed.formula.expressions import Memory
@@ -58,6 +59,7 @@ CLASSES: dict[str, type] = PUBLIC | {
     "Design": Design,
     "FactorRecipe": FactorRecipe,
     "Fit": Fit,
+    "Gaps": Gaps,
     "Memory": Memory,
     "Missed": Missed,
     "RandomFactor": RandomFactor,
