@@ -10,7 +10,7 @@ import numpy as np
 
 from penmixed.assembly.recipe import Recipe
 from penmixed.assembly.spelling import expression_for
-from penmixed.checks.residuals import Residuals, is_ordinary
+from penmixed.checks.residuals import Residuals
 from penmixed.design.data import Design, RandomFactor
 from penmixed.design.step import Step
 
@@ -52,7 +52,7 @@ class Subject:
     @property
     def has_row_variances(self) -> bool:
         """Whether the model estimates them, by `variance` or by Student's residuals."""
-        return is_ordinary(self.design) and not self.residuals.covariance.space.is_plain
+        return self.design.variance is not None or self.design.residuals == "student"
 
     @property
     def stride(self) -> int:

@@ -1,6 +1,7 @@
-"""A variance for each row: σ² exp(dᵢᵀγ) / (wᵢuᵢ).
+"""A variance for each row: σ² exp(dᵢᵀγ) / (wᵢcᵢuᵢ).
 
-The user gives w and the terms d. γ belongs to θ, and the `Latent` weights u travel with θ.
+The user gives w and the terms d. γ belongs to θ, and two weights travel with it: the
+certainty c of a row with filled cells, and Student's `Latent` u.
 """
 
 import math
@@ -47,9 +48,10 @@ class RowSpace(CovarianceSpace):
 
     def precisions(self, theta: Theta) -> np.ndarray:
         """Without the latent weights."""
+        weights = self.weights if theta.certainty is None else self.weights * theta.certainty
         if not self.extras:
-            return self.weights
-        return self.weights * np.exp(-theta.values[self.n_variances :].dot(self.terms))
+            return weights
+        return weights * np.exp(-theta.values[self.n_variances :].dot(self.terms))
 
     def covariance(self, theta: Theta) -> "RowCovariance":
         return RowCovariance(self, theta)

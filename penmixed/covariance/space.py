@@ -86,4 +86,4 @@ class CovarianceSpace(RandomTerms):
         if self.ridges.noise is None:
             return theta
         values = self.ridges.center(theta.values, lambda v: self.project(v).values)
-        return self.project(values)._replace(latent=theta.latent)
+        return self.project(values)._replace(latent=theta.latent, certainty=theta.certainty)

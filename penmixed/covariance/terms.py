@@ -145,9 +145,12 @@ class RandomTerms:
     def theta_of(self, step: Step) -> Theta:
         conditioned = np.linalg.solve(self.to_data, step.root)
         theta = self._from_matrix(conditioned @ conditioned.T, step.extras[: len(self.extras)])
-        if step.row_weights is None or step.nu is None:
-            return theta
-        return theta._replace(latent=Latent(step.row_weights, step.nu))
+        latent = (
+            None
+            if step.nu is None or step.row_weights is None
+            else Latent(step.row_weights, step.nu)
+        )
+        return theta._replace(latent=latent, certainty=step.certainty)
 
     def _from_matrix(self, psi: np.ndarray, extras: Sequence[float] | np.ndarray) -> Theta:
         values = np.concatenate([np.zeros(self.n_variances), extras])

@@ -30,6 +30,7 @@ class Theta(NamedTuple):
     axes: np.ndarray
     variances: np.ndarray
     latent: Latent | None = None
+    certainty: np.ndarray | None = None  # by row, the share of its variance not due to filled cells
 
     @property
     def is_singular(self) -> bool:

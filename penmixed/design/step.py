@@ -22,11 +22,20 @@ class Step(NamedTuple):
     polygenic: np.ndarray | None = None  # its effects, where a pickle lacks their columns
     row_weights: np.ndarray | None = None  # of Student's residuals, with their `nu`
     nu: float | None = None
+    certainty: np.ndarray | None = None  # by row, the share of its variance not due to filled cells
 
     @property
     def noise(self) -> float:
         """σ². `scale` and `mu` go with the solver's H, which counts in innovations."""
         return self.scale * self.inflation
+
+    def of_rows(self, rows: np.ndarray) -> "Step":
+        """With its weights for these rows alone."""
+        u, c = (None if each is None else each[rows] for each in (self.row_weights, self.certainty))
+        return self._replace(row_weights=u, certainty=c)
+
+    def all_coef(self, count: int) -> np.ndarray:
+        return np.bincount(self.columns, self.coef, count)
 
     @property
     def unshrunk(self) -> np.ndarray:

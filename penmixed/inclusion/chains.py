@@ -13,6 +13,7 @@ from penmixed.inclusion.credible_sets import CredibleSet, credible_sets
 from penmixed.inclusion.posterior import Prior, own_g, theta_grid
 from penmixed.inclusion.sampler import Chain, Sampler
 from penmixed.penalties.kinds import Lasso
+from penmixed.response.families import response_of, space_of
 from penmixed.runtime.parallel import Workers, single_blas_thread
 from penmixed.selection.fitting import fit_design
 from penmixed.selection.settings import Settings
@@ -41,6 +42,10 @@ def posterior(
     with single_blas_thread():
         first = first_duplicates(design)
         fit = fit_design(design, Settings(criterion="ebic", selector="best_subset"), space)
+        if (step := fit.steps[fit.chosen]).certainty is not None:
+            # The chains need fixed weights for the rows with filled cells: the best subset's.
+            design = response_of(design).as_normal(step)[0]
+            return posterior(design, space_of(design), level, sampling)
         subsets = [step.columns[design.is_penalized[step.columns]] for step in fit.steps]
         fitted, best = space.theta_of(fit.steps[fit.chosen]), subsets[fit.chosen]
         own = own_g(Prepared(design, Lasso(), space=space).problem, fitted, best.tolist())

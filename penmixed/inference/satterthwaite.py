@@ -24,7 +24,7 @@ class Satterthwaite:
     """It costs one evaluation of the likelihood for each parameter, and one more."""
 
     def __init__(self, design: Design, space: CovarianceSpace, step: Step, reml: bool) -> None:
-        if step.row_weights is not None:
+        if step.row_weights is not None or step.certainty is not None:
             design, step = response_of(design).as_normal(step)
             space = space_of(design)
         prepared = Prepared(design.restricted_to(step.columns), Lasso(), reml=reml, space=space)

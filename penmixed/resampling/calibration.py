@@ -64,12 +64,11 @@ def _errors(design: Design, fit: Fit, position: int, held_out: np.ndarray) -> He
 def _expected(design: Design, fold: Fold, step: Step) -> np.ndarray:
     """The variances of a fold's errors, were the parameters those of `step`."""
     train, test, space = fold.train, fold.test, fold.space
-    noise, ratio = step.inflation / Gaussian(test).precisions(step), 1.0
+    noise, ratio = step.inflation / Gaussian(test).precisions(step.of_rows(fold.held_out)), 1.0
     if not design.factors:
         return noise
-    whole, own = design.series and Lags(design.series, design.weights), step
-    if step.row_weights is not None:
-        own = step._replace(row_weights=step.row_weights[~fold.held_out])
+    whole = design.series and Lags(design.series, design.weights)
+    own = step.of_rows(~fold.held_out)
     if whole and space.lags:
         own, ratio = _in_lags(step, whole, space.lags)
     random = [(levels, f.values) for levels, f in zip(fold.levels, test.factors, strict=True)]

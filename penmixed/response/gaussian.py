@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from penmixed.covariance.factory import residual_space
 from penmixed.covariance.marginal import Covariance, SerialCovariance, Solution
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.covariance.theta import Latent, Theta
-from penmixed.design.data import Design
+from penmixed.design.data import GAUSSIAN, Design
 from penmixed.design.step import Step
 from penmixed.response.base import Response, Split, Wording
 from penmixed.response.reading import Observed, Raw
@@ -65,8 +66,15 @@ class Gaussian(Response):
 
     def precisions(self, step: Step) -> np.ndarray:
         """By row, the step's `noise` over the row's own."""
+        weights = self.weights if step.certainty is None else self.weights * step.certainty
         terms = self.design.variance
-        return self.weights * np.exp(-step.extras @ terms.values) if terms else self.weights
+        return weights * np.exp(-step.extras @ terms.values) if terms else weights
+
+    def as_normal(self, step: Step) -> tuple[Design, Step]:
+        estimated = [each for each in (step.row_weights, step.certainty) if each is not None]
+        weights = np.prod([self.weights, *estimated], axis=0)
+        design = replace(self.design, weights=weights, family=GAUSSIAN, gaps=None)
+        return design, step._replace(row_weights=None, nu=None, certainty=None)
 
     def first_weights(self, residual: np.ndarray) -> Latent | None:
         """Where the residuals have latent weights, those to start from."""

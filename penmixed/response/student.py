@@ -6,7 +6,6 @@ bound, in which the weights and the random effects are independent given the dat
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +15,6 @@ from penmixed.covariance.marginal import Covariance
 from penmixed.covariance.rows import RowSpace
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.covariance.theta import Latent, Theta
-from penmixed.design.data import GAUSSIAN, Design
 from penmixed.design.step import Step
 from penmixed.errors import InputError
 from penmixed.response.base import Split
@@ -131,11 +129,6 @@ class Student(Gaussian):
             covariance.weights * covariance.leverages()
         )
         return float(1 + used * variance / mean**2) ** 2 - 1
-
-    def as_normal(self, step: Step) -> tuple[Design, Step]:
-        assert step.row_weights is not None
-        design = replace(self.design, weights=self.weights * step.row_weights, family=GAUSSIAN)
-        return design, step._replace(row_weights=None, nu=None)
 
     def held_out_loss(self, split: Split) -> Callable[[Step], float]:
         """The absolute error, which an outlier cannot dominate. It is proper for the median."""

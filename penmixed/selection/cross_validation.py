@@ -130,13 +130,21 @@ class Fold:
     def fixed(self, step: Step) -> np.ndarray:
         """For all the rows, the offset plus the fixed effects."""
         fixed = np.empty(len(self.held_out))
-        for rows, part in ((~self.held_out, self.train), (self.held_out, self.test)):
-            fixed[rows] = part.linear_predictor(step.columns, step.coef)
+        fixed[~self.held_out] = self.train.linear_predictor(step.columns, step.coef)
+        fixed[self.held_out] = self._tested(step)
+        return fixed
+
+    def _tested(self, step: Step) -> np.ndarray:
+        """A row of a new group is filled as `predict` would: without the group's other rows."""
+        test, fixed = self.test, self.test.linear_predictor(step.columns, step.coef)
+        if test.gaps is not None:
+            is_new = np.any([known < 0 for known in self.levels], axis=0)
+            fixed += is_new * test.gaps.as_new(step.all_coef(len(test.names)), test.n_rows)
         return fixed
 
     def predicted(self, step: Step) -> np.ndarray:
         """The linear predictor, with the random effects of whatever the fit has seen."""
-        predicted = self.test.linear_predictor(step.columns, step.coef)
+        predicted = self._tested(step)
         if self.train.polygenic is not None or any((known >= 0).any() for known in self.levels):
             fitted = Effects(self.train, self.space, step)
             predicted += fitted.small_effects(self.test)

@@ -32,10 +32,11 @@ class _Held(NamedTuple):
     extras: np.ndarray
     row_weights: np.ndarray | None
     nu: float | None
+    certainty: np.ndarray | None = None
 
     def weights(self, space: RowSpace) -> np.ndarray:
-        precisions = space.weights * np.exp(-self.extras @ space.terms)
-        return precisions if self.row_weights is None else precisions * self.row_weights
+        estimated = [each for each in (self.row_weights, self.certainty) if each is not None]
+        return np.prod([space.weights, np.exp(-self.extras @ space.terms), *estimated], axis=0)
 
     def put_into(self, fit: Fit) -> Fit:
         steps = [step._replace(**self._asdict()) for step in fit.steps]
@@ -62,11 +63,11 @@ def fit_holding(
     pilot = replace(settings, criterion="bic", n_steps=_PILOT_STEPS, look_ahead=False)
     for turn in range(_MAX_ROUNDS):
         weights = held.weights(space)
-        normal = replace(design, weights=weights, family=GAUSSIAN, variance=None)
+        normal = replace(design, weights=weights, family=GAUSSIAN, variance=None, gaps=None)
         plain = fit_plain(normal, settings if turn else pilot)
         fit = held.put_into(plain)
         exact = _exact(prepared, fit, THETA_TOLERANCE if turn else _ROUGH)
-        held = _Held(exact.extras, exact.row_weights, exact.nu)
+        held = _Held(exact.extras, exact.row_weights, exact.nu, exact.certainty)
         if turn and np.std(np.log(held.weights(space) / weights)) < _SETTLED:
             break
     else:

@@ -10,6 +10,7 @@ from penmixed.covariance.lags import Lags
 from penmixed.covariance.step import VarianceStep
 from penmixed.covariance.theta import Theta
 from penmixed.errors import InputError
+from penmixed.solver.filling import Filling
 from penmixed.solver.gaussian import GaussianProfile
 from penmixed.solver.generalized import LaplaceProfile
 from penmixed.solver.problem import Iterate, Point, Problem
@@ -30,6 +31,7 @@ _MAX_GROWTH = 10  # of θ in one step, over which the information can still be t
 _OVERSHOOT, _HARMLESS_RISE = 0.9, 0.01
 # With more degrees of freedom left, a σ² of zero comes from the data, and not from their number.
 _SPARE_DF = 0.5
+_RENEWAL = 0.3  # filled cells are reweighted first, once their error is this share of θ's
 _TIE = 1e-7  # in llf
 
 # Gets μ and H⁻¹r, and says whether it has added columns to the working set.
@@ -75,6 +77,7 @@ class PointSolver:
         self.problem, self.working = problem, working or WorkingSet(problem)
         self._profile = _profile_of(problem, self.working)
         self._step = VarianceStep(problem.space)
+        self._filling = Filling(problem, self.working) if problem.fill_variances else None
 
     def solve(
         self,
@@ -100,6 +103,8 @@ class PointSolver:
         goal, working = _Goal(mu, tether, _FIRST_ACCURACY), self.working
         current, converged, degenerate, failures = self._evaluate(goal, theta), False, False, 0
         may_escape = tether is None
+        if filling := self._filling:
+            filling.start()
         impatient = self.problem.response.has_wild_offset
         for _ in range(_IMPATIENT_ITERATIONS if impatient else MAX_ITERATIONS):
             step, residual = self._step.direction(
@@ -107,6 +112,10 @@ class PointSolver:
             )
             was_final = goal.accuracy <= tolerance / 2
             goal = _Goal(mu, tether, min(max(_LEAD * residual, tolerance / 2), _FIRST_ACCURACY))
+            renewed = filling and filling.renewed(current, max(_RENEWAL * residual, tolerance))
+            if renewed and not is_degenerate(False):
+                current = self._evaluate(goal, renewed)
+                continue
             if step is not None:
                 degenerate = is_degenerate(False)
                 # A β-step that fails twice running is slow, and will not recover.
@@ -173,6 +182,7 @@ class PointSolver:
         return None
 
     def _evaluate(self, goal: _Goal, theta: Theta) -> Iterate:
+        theta = self._filling.attached(theta) if self._filling else theta
         iterate = self._profile.evaluate(goal.mu, theta, goal.accuracy)
         if (ridges := self.problem.space.ridges).exist:
             ridges.hold(theta.values, iterate.traces, iterate.gradient, iterate.information)

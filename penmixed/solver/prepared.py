@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from penmixed.covariance.rows import RowSpace
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.design.levels import Strata
@@ -47,9 +48,20 @@ class Prepared:
             reml=reml,
             free_columns=scaling.free,
             strata=[Strata(design, factor) for factor in design.factors],
+            fill_variances=self._fill_variances
+            if design.gaps and isinstance(space, RowSpace)
+            else None,
         )
         if design.is_penalized.any():
             self.problem = compressed(self.problem)
+
+    def _fill_variances(
+        self, free: np.ndarray, columns: np.ndarray, coef: np.ndarray
+    ) -> np.ndarray:
+        design, used = self.design, np.concatenate([self.scaling.free, columns])
+        assert design.gaps is not None
+        dense = np.bincount(used, self.scaling.to_data(free, columns, coef), len(design.names))
+        return design.gaps.variances(dense, design.n_rows)
 
     def unshrunk(self, wanted: np.ndarray | bool = True) -> Problem:
         """For solving at μ = 0, whatever the penalty, among the `wanted` candidates."""
@@ -79,6 +91,7 @@ class Prepared:
             inflation=lags.inflation(point.theta.values[-1]) if lags else 1.0,
             row_weights=latent.weights if latent else None,
             nu=latent.nu if latent else None,
+            certainty=point.theta.certainty,
         )
 
     def adapted(self, first_stage: Step) -> "Prepared":

@@ -1,6 +1,6 @@
 """What the solver is given, and what it returns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,8 @@ class Problem(NamedTuple):
     free_columns: np.ndarray  # the positions in `columns` of those that `free` spans
     strata: Sequence[Strata]
     n_candidates: int | None = None  # where `columns` holds only a shortlist of them
+    # What filled cells add to the rows' variances, given `free_coef`, `columns` and `coef`.
+    fill_variances: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
 
     @property
     def is_costly(self) -> bool:

@@ -124,7 +124,7 @@ _ADDED_3: Schema = {
     "Gaps": _keys("rows cells columns errors shifts"),
     "VarianceTerms": _keys("values center spread names"),
     "Recipe": _keys("weights", variance="[Block]"),
-    "Step": _keys("polygenic row_weights nu"),
+    "Step": _keys("polygenic row_weights nu certainty"),
 }
 _MIGRATIONS_3: dict[str, Callable[[State], State]] = {}
 

@@ -38,7 +38,9 @@ def shortlist(
 def narrowed(problem: Problem, kept: np.ndarray) -> Problem:
     """The unshrunk problem of the `kept` columns, which are sorted, and numbered afresh."""
     weights, ones = problem.operator.weights[kept], np.ones(len(kept))
+    added = problem.fill_variances
     return problem._replace(
+        fill_variances=added and (lambda free, columns, coef: added(free, kept[columns], coef)),
         columns=ArrayColumns(problem.columns[kept]),
         operator=Lasso().bind(PenaltyScales(weights, ones, kept, 1.0, 1.0)),
         free_columns=np.searchsorted(kept, problem.free_columns),
