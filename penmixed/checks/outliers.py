@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from penmixed.assembly.recipe import Recipe
-from penmixed.checks.residuals import Residuals, inverse_diagonal, is_ordinary
+from penmixed.checks.residuals import Residuals, inverse_diagonal
 from penmixed.checks.subject import CLUSTER, LEVEL, Finding, Subject, upper_tail
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
@@ -112,7 +112,7 @@ def _sentence(found: Outliers, recipe: Recipe) -> str:
 
 
 def _remedy(residuals: Residuals) -> str:
-    return STUDENT if is_ordinary(residuals.design) else "data.drop(index=[...])"
+    return STUDENT if residuals.design.is_ordinary else "data.drop(index=[...])"
 
 
 def sparser(steps: list[Step], position: int, n: int) -> Step | None:
@@ -138,7 +138,7 @@ def _warning(design: Design, recipe: Recipe, space: CovarianceSpace, step: Step)
         return None
     effects = Effects(design, space, step)
     variances = effects.covariance.weights
-    if is_ordinary(design) and n < _LONG:  # a row alone in its group keeps little of its error
+    if design.is_ordinary and n < _LONG:  # a row alone in its group keeps little of its error
         variances = np.maximum(inverse_diagonal(design, effects.covariance), 1e-8 * variances)
     z = effects.solution.solved / np.sqrt(variances)
     if not max(z.max(), -z.min()) > _limit(n, 10 * df, 10 * LEVEL) * robust_scale(z):
@@ -174,4 +174,4 @@ def heavy_tails(subject: Subject, found: Outliers | None) -> Finding:
     if p >= LEVEL or ratio < 1.03:
         return Finding(ratio, p)
     text = "Large residuals are more common than a normal distribution allows."
-    return Finding(ratio, p, text, STUDENT if is_ordinary(subject.design) else CLUSTER)
+    return Finding(ratio, p, text, STUDENT if subject.design.is_ordinary else CLUSTER)

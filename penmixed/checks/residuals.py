@@ -91,18 +91,12 @@ class Residuals:
     def by_group(self, codes: np.ndarray, x: np.ndarray) -> np.ndarray:
         """xᵀH⁻¹x for the part of x in each group. Random signs cancel what links the groups."""
         size, design = int(codes.max()) + 1, self.design
-        alone = len(design.factors) == 1 and is_ordinary(design)
+        alone = len(design.factors) == 1 and design.is_ordinary
         total = np.zeros(size)
         for signs in [np.ones(size)] if alone else _probes(size, 16, exact=64):
             signed = signs[codes] * x
             total += np.bincount(codes, signed * self.covariance.solve(signed).solved, size)
         return np.maximum(total, 0.0)
-
-
-def is_ordinary(design: Design) -> bool:
-    """Without series or known matrices, which rule out a model for the rows' variances."""
-    known = design.polygenic is not None or any(factor.relation for factor in design.factors)
-    return design.series is None and not known
 
 
 def summing(codes: np.ndarray) -> Any:
@@ -124,7 +118,7 @@ def _probes(size: int, count: int, exact: int = _EXACT_ROWS) -> Iterator[np.ndar
 
 def inverse_diagonal(design: Design, covariance: Covariance) -> np.ndarray:
     weights = covariance.weights
-    if is_ordinary(design):
+    if design.is_ordinary:
         return weights * (1 - weights * covariance.leverages())
     if len(weights) <= _EXACT_ROWS:
         return covariance.squares(np.eye(len(weights)))

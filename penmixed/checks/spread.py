@@ -10,7 +10,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from penmixed.checks.outliers import STUDENT, is_normal, robust_scale
-from penmixed.checks.residuals import is_ordinary
 from penmixed.checks.subject import CLUSTER, LEVEL, Finding, Subject, strongest, upper_tail
 from penmixed.formula.scanner import quote
 
@@ -57,7 +56,7 @@ def _times(ratio: float, values: str, sides: tuple[str, str] = ("high", "low")) 
 
 
 def _modelled(subject: Subject, terms: Sequence[str | None]) -> str:
-    if not is_ordinary(subject.design) or not terms or None in terms:
+    if not subject.design.is_ordinary or not terms or None in terms:
         return CLUSTER
     formula = "~ " + " + ".join(map(str, terms))
     if subject.has_row_variances:
@@ -107,7 +106,7 @@ def by_group(subject: Subject, sizes: Sizes) -> Finding:
         text = f"Some groups of {factor.name!r} are noisier than others, above all {noisiest!r}."
         remedy = _modelled(subject, [f"C({quote(factor.name)})"])
         if factor.n_levels > _MAX_LEVELS or counts.min() < 4 or len(own.columns) > 1:
-            can_discount = is_ordinary(subject.design) and is_normal(subject.design)
+            can_discount = subject.design.is_ordinary and is_normal(subject.design)
             remedy = STUDENT if can_discount else CLUSTER
         found.append(Finding(ratio, p, text, remedy))
     return strongest(found)

@@ -11,9 +11,7 @@ from penmixed.design.data import Design
 
 
 def residual_space(design: Design) -> CovarianceSpace:
-    is_ordinary = design.series is None and design.polygenic is None
-    is_ordinary = is_ordinary and all(factor.relation is None for factor in design.factors)
-    if design.variance is not None or (design.gaps is not None and is_ordinary):
+    if design.variance is not None or (design.gaps is not None and design.is_ordinary):
         return RowSpace(design)
     lags, extras = Lags(design.series, design.weights) if design.series else None, []
     if design.polygenic is not None:

@@ -126,6 +126,12 @@ class Design:
         return len(self.y)
 
     @property
+    def is_ordinary(self) -> bool:
+        """Without series or known matrices, which rule out a model for the rows' variances."""
+        known = self.polygenic is not None or any(factor.relation for factor in self.factors)
+        return self.series is None and not known
+
+    @property
     def is_penalized(self) -> np.ndarray:
         return (self.penalty_factor > 0) & np.isfinite(self.penalty_factor)
 

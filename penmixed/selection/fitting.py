@@ -112,8 +112,8 @@ def _traced(prepared: Prepared, settings: Settings, criteria: Criteria, tracer: 
     # With no more rows than random effects, σ² may head for zero, and μ = λσ² with it.
     space = prepared.space
     may_slide = lams is None and not space.ridges.exist and space.rank_bound() >= len(space.z)
-    is_ordinary = space.is_plain or (isinstance(space, RowSpace) and not space.extras)
-    may_slide = may_slide and is_ordinary and prepared.problem.response.degeneracy == "collapsed"
+    may_slide = may_slide and prepared.design.is_ordinary and not space.extras
+    may_slide = may_slide and prepared.problem.response.degeneracy == "collapsed"
     with Progress("Path", settings.n_steps, settings.workers.progress) as progress:
         path = tracer.trace(
             settings.n_steps,

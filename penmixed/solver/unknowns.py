@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from penmixed.covariance.marginal import Covariance
-from penmixed.covariance.rows import RowSpace
 from penmixed.design.data import Design
 from penmixed.design.step import Step
 
@@ -54,8 +53,7 @@ class Unknowns:
 
     def variances(self, covariance: Covariance) -> np.ndarray:
         """Of each row's random part, given the data and β."""
-        is_ordinary = covariance.space.is_plain or isinstance(covariance.space, RowSpace)
-        if is_ordinary and len(self._parts) == 1:
+        if self._design.is_ordinary and len(self._parts) == 1:
             return self._of_one_factor(covariance.weights)
         left = self.prior.sum(axis=0)
         for rows, links in self.links():
