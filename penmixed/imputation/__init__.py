@@ -1,0 +1,1 @@
+"""Filling gaps in the predictors, from each other and from the groups."""
