@@ -2,6 +2,7 @@
 
 from penmixed import datasets, storage
 from penmixed.assembly.correlation import AR1, CAR1
+from penmixed.assembly.impute import Impute
 from penmixed.columns.plink import Plink
 from penmixed.errors import ConvergenceWarning, InputError, PenmixedWarning
 from penmixed.models.glmm import PenalizedGLMM, glmm
@@ -30,6 +31,7 @@ __all__ = [
     "SCAD",
     "ConvergenceWarning",
     "ElasticNet",
+    "Impute",
     "Inclusion",
     "InputError",
     "PenalizedGLMM",

@@ -2,21 +2,26 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from penmixed.assembly import slips
 from penmixed.assembly.candidates import warn_of_coded_columns, with_candidates
+from penmixed.assembly.codes import warn_of_codes_in
+from penmixed.assembly.gap_effects import gaps_of
+from penmixed.assembly.impute import Impute, imputation
+from penmixed.assembly.imputer import Imputer
 from penmixed.assembly.correlation import Correlation, is_date, read_series
 from penmixed.assembly.groups import check_factor, count_levels, number_levels
 from penmixed.assembly.pairing import id_column
 from penmixed.assembly.recipe import FactorRecipe, Recipe, require_finite
-from penmixed.assembly.relations import related
+from penmixed.assembly.relations import matrices_by_factor, related
 from penmixed.assembly.variance import coded_variance, variance_terms
 from penmixed.columns.array import ArrayColumns, standardize
 from penmixed.design.data import GAUSSIAN, INTERCEPT, Design, RandomFactor
-from penmixed.errors import InputError, listing, require_choice, suggestion, warn
+from penmixed.errors import InputError, listing, warn
 from penmixed.formula.blocks import Block, FullRankCoder
 from penmixed.formula.code import Code
 from penmixed.formula.expressions import captured_by
@@ -35,7 +40,7 @@ class Reading(NamedTuple):
     """The options that decide how the table is read."""
 
     weights: Any = None
-    missing: str = "drop"
+    missing: str | Impute = "drop"
     family: str = GAUSSIAN
     correlation: Correlation | None = None
     relmat: Mapping[str, Any] | None = None
@@ -49,7 +54,7 @@ def build_design(
 ) -> tuple[Design, Recipe]:
     """Every column of the design is penalised alike; `penalty_factors` refines that."""
     weights, missing, correlation = options.weights, options.missing, options.correlation
-    require_choice("missing", missing, ["drop", "raise"])
+    impute = imputation(missing)
     weights_column = [str(weights)] if weights is not None and np.ndim(weights) == 0 else []
     tree = parse(text)
     table = Table(data)
@@ -62,9 +67,12 @@ def build_design(
     reserved = series[bool(series) and not is_date(table, series[0]) :]
     table.require(ids := id_column(options.candidates), "`candidates`")
     formula = expand(text, tree, table, weights_column + reserved + ids)
-    mask = RowMask(table.n_rows, missing)
+    mask = RowMask(table.n_rows, "impute" if impute else str(missing))
     variance = variance_terms(options.variance, tree, table, weights_column + reserved + ids)
-    builder = _Builder(text, formula, variance, table, mask, namespace, options)
+    imputer = impute and Imputer(impute, formula, variance, table, weights_column + series + ids)
+    if imputer:
+        formula, variance = imputer.formula, imputer.variance
+    builder = _Builder(text, formula, variance, table, mask, namespace, options, imputer)
     for name in series + ids:
         mask.flag(name, np.flatnonzero(table.labels(name).isna()))
     all_weights = read_weights(weights, table, response_class(options.family).takes_labels)
@@ -79,6 +87,11 @@ def build_design(
     recipe.weights = weights_column[0] if weights_column else None
     builder.review(recipe)
     warn_of_coded_columns(design)
+    if imputer:
+        recipe.filling = imputer.filling
+        design = replace(design, gaps=gaps_of(recipe, design.names, builder.filled))
+    else:
+        warn_of_codes_in(design)
     if options.candidates is not None:
         skipped, prefix = (
             (options.exog_ones[0], ("x", 1)) if options.exog_ones else (None, ("c", 0))
@@ -101,12 +114,14 @@ class _Builder:
         mask: RowMask,
         namespace: Mapping[str, Any],
         options: Reading,
+        imputer: Imputer | None,
     ) -> None:
+        self._imputer = imputer
         self._family, self._kind = options.family, response_class(options.family)
-        self._correlation, self._relmat = options.correlation, _by_factor(options.relmat, formula)
+        self._correlation, self._relmat = options.correlation, matrices_by_factor(options.relmat, formula)
         self._text, self._formula, self._table, self._mask = text, formula, table, mask
         # Lone numeric columns are copied in bulk; all other terms need their variables coded.
-        not_plain = table.not_plain
+        not_plain = table.not_plain | imputer.with_gaps if imputer else table.not_plain
         self._coded_terms = [
             (position, term)
             for position, term in enumerate(formula.fixed)
@@ -139,10 +154,14 @@ class _Builder:
         for name in dict.fromkeys(
             [*(n for coding in self._codings for n in coding.required), *grouping]
         ):
-            mask.flag(name, np.flatnonzero(table.column(name).values.array.isna()))
+            if not (imputer and name in imputer.columns):
+                mask.flag(name, np.flatnonzero(table.column(name).values.array.isna()))
 
     def attempt(self, weights: np.ndarray) -> tuple[Design, Recipe] | None:
         """None if more rows turned out to be missing."""
+        if self._imputer:
+            self.filled = self._imputer.filled(self._mask.rows)
+            self._table, self._evaluated = self.filled.table, {}
         table, formula, rows = self._table, self._formula, self._mask.rows
         self._learn_variables()
         if self._mask.settle():
@@ -229,7 +248,7 @@ class _Builder:
             values = coding.learn(self._evaluated[number], rows)
             require_finite(coding.label, values)
             dot = variable in self._formula.from_dot
-            slips.reject_accidental_factor(coding, values, self._table, dot)
+            slips.reject_accidental_factor(coding, values, self._table.raw, dot)
             if len(undefined := rows[coding.missing(values)]):
                 if not coding.binder.moves_rows:
                     warn(
@@ -247,7 +266,7 @@ class _Builder:
             if coding.is_code and len(rows) > 3:
                 coding.note_dependence(table, self._captured, self._evaluated[number], rows)
             slips.warn_of_missing_codes(coding)
-            slips.warn_of_units(coding, table)
+            slips.warn_of_units(coding, table.raw)
             if coding.levels is not None and "levels=" not in coding.source:
                 slips.warn_of_lookalikes(coding.label, coding.levels)
         by_column = {n: v for f in recipe.factors for n, v in zip(f.columns, f.labels, strict=True)}
@@ -355,21 +374,6 @@ class _Builder:
         if recipe.name in self._relmat:
             return related(factor, recipe, self._relmat[recipe.name])
         return factor, recipe
-
-
-def _by_factor(relmat: Any, formula: Formula) -> dict[str, Any]:
-    if relmat is not None and not isinstance(relmat, Mapping):
-        raise InputError('`relmat` maps a grouping factor to its matrix, as in {"line": A}.')
-    matrices, known = (
-        {str(k): v for k, v in (relmat or {}).items()},
-        list(map(":".join, formula.random)),
-    )
-    for name in matrices.keys() - known:
-        hint = suggestion(name, known) if known else f"Add (1 | {name})."
-        raise InputError(
-            f"`relmat` names {name!r}, which is no grouping factor of the formula. {hint}"
-        )
-    return matrices
 
 
 def _term_label(term: Term) -> str:

@@ -12,6 +12,7 @@ from penmixed.design.data import Design
 from penmixed.errors import InputError, listing
 from penmixed.formula.blocks import Block
 from penmixed.formula.variables import Coding
+from penmixed.imputation.filler import Filler
 from penmixed.tables.labels import match_groups
 from penmixed.tables.table import Table, not_numeric
 
@@ -45,6 +46,31 @@ class FactorRecipe:
         return known.get_indexer(pd.MultiIndex.from_arrays(codes))
 
 
+class LabelFilling(NamedTuple):
+    """How the gaps of a factor, a boolean or text are filled."""
+
+    name: str
+    levels: pd.Index
+    common: int  # the commonest level
+    is_factor: bool  # it is a term, or inside C(); and not only in other expressions
+    has_gaps: bool  # in the fit; they then have a level of their own
+    informs: bool  # its dummies follow the numeric columns in the filler
+
+
+@dataclass
+class Filling:
+    names: list[str]  # of the table's numeric columns
+    low: np.ndarray  # the bounds of their fills
+    high: np.ndarray
+    limits: np.ndarray  # of detection, or NaN
+    labels: list[LabelFilling]
+    factors: list[FactorRecipe]
+    filler: Filler | None
+    pattern: np.ndarray  # the gaps of `names` and `labels` by row of the fit, as packed bits
+    censored: list[str]  # their gaps look like values under a limit, and were not declared so
+    empty: list[str]  # dropped
+
+
 @dataclass
 class Recipe:
     formula: str
@@ -64,6 +90,7 @@ class Recipe:
     candidates: CandidateRecipe | None = None
     weights: str | None = None  # their column, if they were given by name
     variance: list[Block] | None = None
+    filling: Filling | None = None
 
 
 class NewRows(NamedTuple):

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from scipy.linalg import lapack
 
 from penmixed.assembly.recipe import FactorRecipe
 from penmixed.design.data import RandomFactor, Relation
-from penmixed.errors import InputError, listing, silenced
+from penmixed.formula.terms import Formula
+from penmixed.errors import suggestion, InputError, listing, silenced
 from penmixed.tables.labels import match_groups
 
 MAX_RELATED_LEVELS = 10_000
@@ -111,3 +113,18 @@ def _repaired(matrix: np.ndarray, labels: pd.Index, name: str) -> np.ndarray:
             "matrix will not do."
         )
     return (vectors * np.maximum(values, 0.0)) @ vectors.T
+
+
+def matrices_by_factor(relmat: Any, formula: Formula) -> dict[str, Any]:
+    if relmat is not None and not isinstance(relmat, Mapping):
+        raise InputError('`relmat` maps a grouping factor to its matrix, as in {"line": A}.')
+    matrices, known = (
+        {str(k): v for k, v in (relmat or {}).items()},
+        list(map(":".join, formula.random)),
+    )
+    for name in matrices.keys() - known:
+        hint = suggestion(name, known) if known else f"Add (1 | {name})."
+        raise InputError(
+            f"`relmat` names {name!r}, which is no grouping factor of the formula. {hint}"
+        )
+    return matrices

@@ -10,7 +10,7 @@ from penmixed.errors import InputError, listing, warn
 from penmixed.formula.scanner import quote
 from penmixed.formula.terms import Term, label
 from penmixed.formula.variables import Coding
-from penmixed.tables.labels import SLIGHTLY, folded
+from penmixed.tables.labels import MISSING, SLIGHTLY, folded
 from penmixed.tables.misreading import conversion_advice, first_non_number, starts_with_unit
 from penmixed.tables.table import Table
 
@@ -53,8 +53,9 @@ def reject_accidental_factor(coding: Coding, codes: np.ndarray, table: Table, do
 def warn_of_missing_codes(coding: Coding) -> None:
     if coding.levels is None or coding.is_code:
         return
-    others = [level for level in coding.levels if not _NUMBER_AS_TEXT.fullmatch(str(level))]
-    if 0 < len(others) < len(coding.levels) and all(
+    levels = [level for level in coding.levels if level != MISSING]
+    others = [level for level in levels if not _NUMBER_AS_TEXT.fullmatch(str(level))]
+    if 0 < len(others) < len(levels) and all(
         _MISSING_CODE.fullmatch(str(o)) for o in others
     ):
         warn(

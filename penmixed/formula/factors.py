@@ -10,7 +10,7 @@ import pandas as pd
 
 from penmixed.errors import InputError, listing, warn
 from penmixed.formula.vectors import as_text
-from penmixed.tables.labels import factorize
+from penmixed.tables.labels import MISSING, factorize
 
 
 class Categorized(NamedTuple):
@@ -52,6 +52,7 @@ def factor(
         state["levels"] = [as_text(level) for level in ordered_levels(wanted, "factor")]
     known = state["levels"]
     labels = [labels] if np.isscalar(labels) else list(labels)
+    labels += [MISSING] * (known[len(labels) :] == [MISSING])
     if len(labels) != len(known):
         raise ValueError(f"give one label for each of the levels {listing(known)}")
     texts = pd.Series(wanted.values).astype(object).map(as_text, na_action="ignore")
@@ -75,6 +76,7 @@ def ordered_levels(wanted: Categorized, label: str) -> list[Any]:
         # R has only text for levels, so "2" also finds the number.
         own, by_text = set(levels), {as_text(level): level for level in levels}
         levels = [v if v in own else by_text.get(as_text(v), v) for v in wanted.levels]
+        levels += [MISSING] * (MISSING in own and MISSING not in levels)
         if len(set(levels)) < len(levels):
             raise InputError(f"In {label}, the levels {listing(levels, 8)} are not distinct.")
     elif wanted.declared is not None:

@@ -101,8 +101,9 @@ class Coding:
         binder, kept = self.binder, None
         if learn_from is not None:
             self.memory, kept = Memory(), np.isin(rows, learn_from)
+        seen = table.in_expression(self.source, binder.required)
         columns = {
-            name: _for_code(table, name, binder.is_factor).iloc[rows].reset_index(drop=True)
+            name: _for_code(seen, name, binder.is_factor).iloc[rows].reset_index(drop=True)
             for name in self.columns
         }
         evaluation = Evaluation(self.label, table.index[rows], self.memory, kept)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NoReturn, Self
 
 from penmixed.assembly.correlation import AR1, CAR1
+from penmixed.assembly.impute import Impute
 from penmixed.errors import InputError
 from penmixed.models.model import Model
 from penmixed.models.options import ModelOptions, Names, explaining_keywords, specify
@@ -75,7 +76,7 @@ def glmm(
     penalty_factor: Mapping[str, float] | None = None,
     weights: Any = None,
     standardize: bool = True,
-    missing: str = "drop",
+    missing: str | Impute = "drop",
     correlation: AR1 | CAR1 | None = None,
     relmat: Mapping[str, Any] | None = None,
     polygenic: bool = False,

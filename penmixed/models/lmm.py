@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 from penmixed.assembly.correlation import AR1, CAR1
+from penmixed.assembly.impute import Impute
 from penmixed.errors import InputError, require_between, require_count, warn
 from penmixed.inclusion.chains import Sampling, posterior
 from penmixed.models.model import Model
@@ -58,7 +59,7 @@ class PenalizedLMM(Model[PenalizedLMMResults]):
         penalty_factor: Mapping[str, float] | None = None,
         weights: Any = None,
         standardize: bool = True,
-        missing: str = "drop",
+        missing: str | Impute = "drop",
         correlation: AR1 | CAR1 | None = None,
         relmat: Mapping[str, Any] | None = None,
         polygenic: bool = False,
@@ -94,7 +95,7 @@ class PenalizedLMM(Model[PenalizedLMMResults]):
         penalty_factor: Mapping[str, float] | None = None,
         weights: Any = None,
         standardize: bool = True,
-        missing: str = "drop",
+        missing: str | Impute = "drop",
         correlation: AR1 | CAR1 | None = None,
         relmat: Mapping[str, Any] | None = None,
         polygenic: bool = False,
@@ -185,7 +186,7 @@ def lmm(
     penalty_factor: Mapping[str, float] | None = None,
     weights: Any = None,
     standardize: bool = True,
-    missing: str = "drop",
+    missing: str | Impute = "drop",
     correlation: AR1 | CAR1 | None = None,
     relmat: Mapping[str, Any] | None = None,
     polygenic: bool = False,
@@ -212,9 +213,10 @@ def lmm(
     standardize : bool
         Penalise each coefficient times its column's standard deviation. Results are in the
         data's units either way.
-    missing : str
-        "drop" or "raise".
-        What to do about rows with a missing value in a column that the model uses.
+    missing : str or Impute
+        "drop", "raise" or "impute".
+        What to do about rows with a missing value in a column that the model uses. "impute" keeps
+        those that lack only predictors, and fills their gaps without the response.
     correlation : AR1 or CAR1, optional
         Autocorrelated residuals.
     relmat : dict, optional

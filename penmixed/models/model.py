@@ -9,6 +9,7 @@ import pandas as pd
 
 from penmixed.assembly.arrays import as_formula_and_table, beside_arrays
 from penmixed.assembly.candidates import as_store, column_of_ones, stays_stored
+from penmixed.assembly.impute import imputation
 from penmixed.assembly.pairing import id_column
 from penmixed.columns.plink import Plink
 from penmixed.description.specification import Specification
@@ -39,7 +40,7 @@ class Model(Generic[R]):
             if isinstance(exog, Plink) or (stays_stored(exog) and hasattr(exog, "dask")):
                 raise InputError("Beside `candidates`, `exog` must be an array or table in memory.")
             options = options._replace(candidates=beside_arrays(candidates, arrays))
-        elif stays_stored(exog):
+        elif stays_stored(exog) and not (type(exog) is np.ndarray and imputation(options.missing)):
             if id_column(exog):
                 warn("As `exog`, PLINK samples go by position. To match `id`, use lmm or glmm.")
             store = as_store(exog)

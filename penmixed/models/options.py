@@ -12,6 +12,7 @@ from penmixed.assembly.build import Reading, build_design
 from penmixed.assembly.penalty_factors import penalty_factors
 from penmixed.description.specification import Specification
 from penmixed.design.data import GAUSSIAN, INTERCEPT, STUDENT
+from penmixed.assembly.impute import Impute
 from penmixed.errors import InputError, require_choice, suggestion
 from penmixed.formula.expressions import caller_namespace
 from penmixed.response.families import response_class
@@ -60,7 +61,7 @@ class ModelOptions(NamedTuple):
     penalty_factor: Mapping[str, float] | None = None
     weights: Any = None
     standardize: bool = True
-    missing: str = "drop"
+    missing: str | Impute = "drop"
     correlation: Any = None
     relmat: Mapping[str, Any] | None = None
     polygenic: bool = False

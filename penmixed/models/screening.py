@@ -1,6 +1,7 @@
 """The screening of Schelldorfer, Bühlmann and van de Geer (2011), with backward elimination."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,7 +14,8 @@ from penmixed.assembly.penalty_factors import automatically_free
 from penmixed.assembly.spelling import expression_for
 from penmixed.design.data import INTERCEPT, Design
 from penmixed.design.levels import constant_within
-from penmixed.errors import InputError, require_between
+from penmixed.errors import InputError, require_between, silenced
+from penmixed.assembly.impute import Impute, imputation
 from penmixed.formula.expressions import caller_namespace
 from penmixed.formula.parser import parse
 from penmixed.formula.scanner import quote, scan
@@ -48,6 +50,7 @@ def screen_random_effects(
     groups: str,
     kappa: float = 0.05,
     prune: bool = True,
+    missing: str | Impute = "drop",
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool = True,
@@ -72,6 +75,8 @@ def screen_random_effects(
         The least variance worth keeping, in the squared unit of the response.
     prune : bool
         False gives the published procedure, which tends to keep false slopes.
+    missing : str or Impute
+        As in `lmm`.
     seed : int
         Fixes the folds of the cross-validation.
     n_jobs : int, optional
@@ -92,7 +97,7 @@ def screen_random_effects(
     if np.ndim(groups) != 0:
         raise InputError("`groups` must be the name of one column of the data.")
     by = quote(str(groups))
-    model = lmm(f"{formula} + (1 | {by})", data)
+    model = lmm(f"{formula} + (1 | {by})", data, missing=missing)
     design = model._design
 
     plain = replace(design, factors=[])
@@ -123,7 +128,9 @@ def screen_random_effects(
     elif any(token.kind == "." for token in scan(formula)):
         formula += f" - {by}"
     table.index = [INTERCEPT if j == _RANDOM_INTERCEPT else design.names[j] for j in table.index]
-    results = lmm(formula, data).fit(progress=progress)
+    with silenced() if imputation(missing) else nullcontext():  # it has warned of these gaps
+        model = lmm(formula, data, missing=missing)
+    results = model.fit(progress=progress)
     return Screening(table, formula, results, float(kappa), lasso_bic)
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from penmixed.assembly.arrays import as_new_table, beside_arrays, is_exog_stored
 from penmixed.assembly.candidates import as_store
+from penmixed.assembly.filling import filled_for
 from penmixed.assembly.recipe import Recipe, code_new_rows
 from penmixed.design.data import Design, contribution
 from penmixed.errors import InputError, listing
@@ -54,6 +55,8 @@ def predict_rows(
 ) -> pd.Series:
     """With `by_factor` None, the population prediction."""
     columns, coef, constant = coefficients
+    if filled := filled_for(recipe, design, table, columns):
+        table = filled.table
     coded = code_new_rows(recipe, table, design, columns, coef[None], random=bool(by_factor))
     total = coded.fixed[0] + constant
     for effects, factor, (levels, values) in zip(

@@ -123,8 +123,16 @@ _ADDED_3: Schema = {
     "Design": _keys("", variance="VarianceTerms", gaps="Gaps"),
     "Gaps": _keys("rows cells columns errors shifts"),
     "VarianceTerms": _keys("values center spread names"),
-    "Recipe": _keys("weights", variance="[Block]"),
     "Step": _keys("polygenic row_weights nu certainty"),
+    "Recipe": _keys("weights", variance="[Block]", filling="Filling"),
+    "Filling": _keys(
+        "names low high limits pattern censored empty",
+        labels="[LabelFilling]",
+        factors="[FactorRecipe]",
+        filler="filler",
+    ),
+    "LabelFilling": _keys("name common is_factor has_gaps informs", levels="index"),
+    "Impute": _keys("below_limit"),
 }
 _MIGRATIONS_3: dict[str, Callable[[State], State]] = {}
 

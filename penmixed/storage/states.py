@@ -8,7 +8,9 @@ import pandas as pd
 
 from penmixed.assembly.candidates import CandidateRecipe
 from penmixed.assembly.correlation import AR1, CAR1
-from penmixed.assembly.recipe import FactorRecipe, Recipe
+from penmixed.assembly.recipe import FactorRecipe, Filling, LabelFilling, Recipe
+from penmixed.assembly.impute import Impute
+from penmixed.imputation.filler import Filler
 from penmixed.columns.plink import Plink
 from penmixed.description.specification import Specification
 from penmixed.design.data import Design, RandomFactor, Relation, TimeSeries, VarianceTerms
@@ -51,6 +53,7 @@ PUBLIC: dict[str, type] = {
     "MCP": MCP,
     "SCAD": SCAD,
     "Plink": Plink,
+    "Impute": Impute,
 }
 CLASSES: dict[str, type] = PUBLIC | {
     "Block": Block,
@@ -58,8 +61,10 @@ CLASSES: dict[str, type] = PUBLIC | {
     "Coding": Coding,
     "Design": Design,
     "FactorRecipe": FactorRecipe,
+    "Filling": Filling,
     "Fit": Fit,
     "Gaps": Gaps,
+    "LabelFilling": LabelFilling,
     "Memory": Memory,
     "Missed": Missed,
     "RandomFactor": RandomFactor,
@@ -86,6 +91,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 }
 _CODECS: dict[str, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     "index": (dump_index, load_index),
+    "filler": (Filler.state, Filler.from_state),
     "matrix": (dump_matrix, load_matrix),
     "value": (dump_value, load_value),
     "captured": (

@@ -13,6 +13,7 @@ import pandas as pd
 
 from penmixed.errors import InputError, warn
 
+MISSING = "(missing)"  # the level of a factor's gaps
 SLIGHTLY = "only in case, spaces, Unicode form, an invisible character or a final full stop"
 # Joiners, fillers and variation selectors, which Python counts as printable.
 _BLANK = re.compile("[\u034f\u115f\u1160\u180b-\u180d\u2800\u3164\ufe00-\ufe0f\uffa0]")

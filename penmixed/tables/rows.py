@@ -9,12 +9,15 @@ from penmixed.errors import InputError, listing, warn
 from penmixed.tables.containers import as_series
 from penmixed.tables.table import Table, classify, not_numeric
 
+_ADVICE = ' With missing="impute", rows with gaps only in their predictors are kept.'
+
 
 class RowMask:
     """One mask for the response, both designs, the groups, the weights and the offset."""
 
     def __init__(self, n_rows: int, missing: str) -> None:
         self._kept, self._raise = np.ones(n_rows, dtype=bool), missing == "raise"
+        self._advice = "" if missing == "impute" else _ADVICE
         self._blame: dict[str, int] = {}
         self.rows = np.arange(n_rows)
         if not n_rows:
@@ -32,13 +35,13 @@ class RowMask:
         if self._raise:
             raise InputError(
                 f"There are missing values in {self._culprits()}. Fill them in, or leave those "
-                'rows out with missing="drop".'
+                'rows out with missing="drop".' + _ADVICE
             )
         self.rows = np.flatnonzero(self._kept)
         if not len(self.rows):
             raise InputError(
                 f"No rows are left after dropping those with missing values, in {self._culprits()}."
-                " Fill these in, or take them out of the formula with `. - name`."
+                f" Fill these in, or take them out of the formula with `. - name`.{self._advice}"
             )
         return True
 
@@ -48,6 +51,7 @@ class RowMask:
             warn(
                 f"{total - len(self.rows):,} of {total:,} rows are dropped for missing values, in "
                 f"{self._culprits()}. Fill these in, or take them out with `. - name`."
+                f"{self._advice}"
             )
 
     def _culprits(self) -> str:

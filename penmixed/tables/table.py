@@ -75,6 +75,15 @@ class Table:
                 "drop the copies."
             )
 
+    @property
+    def raw(self) -> "Table":
+        """Without any filling of its gaps."""
+        return self
+
+    def in_expression(self, source: str, required: Sequence[str]) -> "Table":
+        """As this expression reads it, which differs only where gaps are filled."""
+        return self
+
     def misreading(self, absent: str) -> str | None:
         """The option of read_csv that would have given the table this column."""
         return header_advice(self._frame, absent)
