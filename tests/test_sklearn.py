@@ -4,6 +4,7 @@ from contextlib import nullcontext
 import numpy as np
 import pytest
 import sklearn
+from sklearn.base import clone
 from sklearn.ensemble import AdaBoostClassifier, VotingRegressor
 from sklearn.feature_selection import (
     RFE,
@@ -21,6 +22,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import penmixed as pm
 from penmixed.sklearn import PenalizedGLMMClassifier, PenalizedLMMRegressor
 from tests.support import FORMULA, small, visits
+from tests.support.gaps import study
 
 DATA = small()
 X, Y, GROUPS = DATA.drop(columns=["y", "group"]), DATA["y"], DATA["group"]
@@ -279,3 +281,18 @@ def test_boosting_starts_from_the_unweighted_fit():
         PenalizedGLMMClassifier(group_column=-1, n_steps=10), n_estimators=1
     ).fit(VISITS[["x", "t", "g"]], VISITS["y"] > 3)
     np.testing.assert_allclose(boosted.estimators_[0].coef_, classified(None), rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [PenalizedLMMRegressor, PenalizedGLMMClassifier])
+@pytest.mark.parametrize("missing", ["impute", pm.Impute(below_limit=["c"])])
+def test_gaps_need_the_option_missing(kind, missing):
+    data = study()
+    X, y = data[["a", "b", "c", "g"]], data["y"] if kind is PenalizedLMMRegressor else data["y"] > 0
+    with pytest.raises(ValueError, match="NaN"):
+        kind(group_column="g").fit(X, y)
+    estimator = clone(kind(group_column="g", missing=missing)).fit(X, y)
+    assert estimator.__sklearn_tags__().input_tags.allow_nan
+    assert estimator.results_.nobs == len(X)
+    assert estimator.score(X, y) > 0.5
+    plain = kind(missing="impute").fit(X.iloc[:, :3].to_numpy(), y, groups=data["g"])
+    assert np.isnan(plain.transform(X.iloc[:, :3].to_numpy())).any()

@@ -10,11 +10,11 @@ import numpy as np
 from penmixed.assembly import slips
 from penmixed.assembly.candidates import warn_of_coded_columns, with_candidates
 from penmixed.assembly.codes import warn_of_codes_in
+from penmixed.assembly.correlation import Correlation, is_date, read_series
 from penmixed.assembly.gap_effects import gaps_of
+from penmixed.assembly.groups import check_factor, count_levels, number_levels
 from penmixed.assembly.impute import Impute, imputation
 from penmixed.assembly.imputer import Imputer
-from penmixed.assembly.correlation import Correlation, is_date, read_series
-from penmixed.assembly.groups import check_factor, count_levels, number_levels
 from penmixed.assembly.pairing import id_column
 from penmixed.assembly.recipe import FactorRecipe, Recipe, require_finite
 from penmixed.assembly.relations import matrices_by_factor, related
@@ -69,8 +69,9 @@ def build_design(
     formula = expand(text, tree, table, weights_column + reserved + ids)
     mask = RowMask(table.n_rows, "impute" if impute else str(missing))
     variance = variance_terms(options.variance, tree, table, weights_column + reserved + ids)
-    imputer = impute and Imputer(impute, formula, variance, table, weights_column + series + ids)
-    if imputer:
+    imputer = None
+    if impute:
+        imputer = Imputer(impute, formula, variance, table, weights_column + series + ids)
         formula, variance = imputer.formula, imputer.variance
     builder = _Builder(text, formula, variance, table, mask, namespace, options, imputer)
     for name in series + ids:
@@ -118,7 +119,10 @@ class _Builder:
     ) -> None:
         self._imputer = imputer
         self._family, self._kind = options.family, response_class(options.family)
-        self._correlation, self._relmat = options.correlation, matrices_by_factor(options.relmat, formula)
+        self._correlation, self._relmat = (
+            options.correlation,
+            matrices_by_factor(options.relmat, formula),
+        )
         self._text, self._formula, self._table, self._mask = text, formula, table, mask
         # Lone numeric columns are copied in bulk; all other terms need their variables coded.
         not_plain = table.not_plain | imputer.with_gaps if imputer else table.not_plain

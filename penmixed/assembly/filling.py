@@ -78,7 +78,9 @@ def overlaid(
             if own.name not in places:
                 common[own.name] = with_label(values, label, own.name)
             if own.is_factor:
-                levelled[own.name] = with_label(values, MISSING if own.has_gaps else label, own.name)
+                levelled[own.name] = with_label(
+                    values, MISSING if own.has_gaps else label, own.name
+                )
     if len(shown) < len(places):
         places = {name: places[name] for name in shown}
     return Filled(Overlay(table, Fills(places, x, rows, changed, levelled, common)), cells)

@@ -61,7 +61,10 @@ def _coded_entries(recipe: Recipe, blocks: list[Block], filled: Filled) -> Itera
         at, errors = cells.rows[own], cells.errors[own]
         now, rows = fills.values[j, at], fills.rows[at]
         # The step stays in the transform's domain, and the change is scaled to a whole error.
-        up, down = np.minimum(errors, filling.high[j] - now), np.minimum(errors, now - filling.low[j])
+        up, down = (
+            np.minimum(errors, filling.high[j] - now),
+            np.minimum(errors, now - filling.low[j]),
+        )
         step = np.where(up >= down, up, -down)
         scale = np.divide(errors, step, out=np.zeros(len(own)), where=step != 0)
         before = {k: values[k][at] for k in {k for block in own_blocks for k, _ in block.parts}}

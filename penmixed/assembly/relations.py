@@ -1,8 +1,8 @@
 """A known covariance between levels: its checks, and its alignment with the data by label."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,8 @@ from scipy.linalg import lapack
 
 from penmixed.assembly.recipe import FactorRecipe
 from penmixed.design.data import RandomFactor, Relation
+from penmixed.errors import InputError, listing, silenced, suggestion
 from penmixed.formula.terms import Formula
-from penmixed.errors import suggestion, InputError, listing, silenced
 from penmixed.tables.labels import match_groups
 
 MAX_RELATED_LEVELS = 10_000

@@ -55,9 +55,7 @@ def warn_of_missing_codes(coding: Coding) -> None:
         return
     levels = [level for level in coding.levels if level != MISSING]
     others = [level for level in levels if not _NUMBER_AS_TEXT.fullmatch(str(level))]
-    if 0 < len(others) < len(levels) and all(
-        _MISSING_CODE.fullmatch(str(o)) for o in others
-    ):
+    if 0 < len(others) < len(levels) and all(_MISSING_CODE.fullmatch(str(o)) for o in others):
         warn(
             f"{coding.label!r} holds numbers and {listing(others)}, which looks like a code for a "
             "missing value, so it is treated as a factor. Convert it with pd.to_numeric(..., "

@@ -3,6 +3,7 @@
 import numpy as np
 
 from penmixed.checks import battery, outliers
+from penmixed.description import gaps
 from penmixed.description.diagnosis import design_notes, penalized_mean
 from penmixed.description.identification import unidentified
 from penmixed.description.offsets import unlogged_offset
@@ -132,7 +133,7 @@ def notes(spec: Specification, fit: Fit, position: int) -> list[str]:
         found.append("The first stage selected nothing, so there was nothing to reweight.")
     if fit.weights_held and position != fit.chosen:
         found.append("The data are long, so the rows' variances are those of the chosen step.")
-    found += row_notes(spec, step)
+    found += row_notes(spec, step) + gaps.notes(spec, np.sort(step.columns))
     if spec.design.variance is None and not spec.space.is_plain and _is_at_a_ceiling(spec, step):
         found.append(
             "A variance or the autocorrelation is at its upper bound: the likelihood would leave "

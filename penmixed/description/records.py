@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from penmixed.description import concerns, rows, tables
+from penmixed.description import concerns, gaps, rows, tables
 from penmixed.description.shares import explained, random_variances
 from penmixed.description.specification import Specification
 from penmixed.design.data import Design
@@ -32,6 +32,8 @@ def fit_record(
             stored.alleles[0][j - stored.start] if j >= stored.start else "" for j in columns
         ]
         fixed["allele"] = alleles
+    if (shares := gaps.filled_shares(spec, columns)) is not None:
+        fixed["filled"] = shares
     covariances = tables.covariances(design, step)
     return FitRecord(
         formula=spec.recipe.formula,
@@ -48,6 +50,7 @@ def fit_record(
         variance=rows.variance_params(design, step),
         is_bound=design.residuals == "student" and bool(design.factors),
         further=_further_facts(spec, step),
+        gaps=gaps.facts(spec),
         n_agq=fit.n_agq,
         choice=Choice(
             kind=fit.kind,

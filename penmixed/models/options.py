@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import numpy as np
 
 from penmixed.assembly.build import Reading, build_design
+from penmixed.assembly.impute import Impute
 from penmixed.assembly.penalty_factors import penalty_factors
 from penmixed.description.specification import Specification
 from penmixed.design.data import GAUSSIAN, INTERCEPT, STUDENT
-from penmixed.assembly.impute import Impute
 from penmixed.errors import InputError, require_choice, suggestion
 from penmixed.formula.expressions import caller_namespace
 from penmixed.response.families import response_class

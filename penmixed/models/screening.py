@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from penmixed.assembly.groups import MAX_EFFECTS_PER_LEVEL
+from penmixed.assembly.impute import Impute, imputation
 from penmixed.assembly.penalty_factors import automatically_free
 from penmixed.assembly.spelling import expression_for
 from penmixed.design.data import INTERCEPT, Design
 from penmixed.design.levels import constant_within
 from penmixed.errors import InputError, require_between, silenced
-from penmixed.assembly.impute import Impute, imputation
 from penmixed.formula.expressions import caller_namespace
 from penmixed.formula.parser import parse
 from penmixed.formula.scanner import quote, scan

@@ -26,6 +26,7 @@ def _facts(fit: FitRecord) -> dict[str, str]:
         facts["Rows"] += f" ({fit.n_dropped:,} dropped for missing values)"
     if fit.weighted:
         facts["Rows"] += ", weighted"
+    facts |= fit.gaps
     if fit.factors:
         facts["Groups"] = "; ".join(
             f"{name}: {n_levels:,}" + (f" ({lost:,} dropped)" if lost else "")
@@ -155,6 +156,12 @@ def _fixed_effects(fit: FitRecord) -> Section:
         place = len(cells) - 2 if "se" in values else 2
         cells.insert(place, numbers(values["ratio"].tolist()))
         header.insert(place, fit.ratio)
+        alignment = alignment[:place] + "r" + alignment[place:]
+    if "filled" in values:
+        place = len(cells) - ("se" not in values)
+        shown = ["" if not v else "<1%" if v < 0.005 else f"{v:.0%}" for v in values["filled"]]
+        cells.insert(place, shown)
+        header.insert(place, "Filled")
         alignment = alignment[:place] + "r" + alignment[place:]
     if "allele" in values:
         cells.insert(1, values["allele"].tolist())

@@ -46,6 +46,7 @@ class FitRecord(NamedTuple):
     variance: pd.Series | None  # the terms of the log residual variance
     is_bound: bool  # `llf` is only a lower bound
     further: dict[str, str]  # facts about the family and the covariance
+    gaps: dict[str, str]  # and about filled cells
     choice: Choice
     reml: bool
     llf: float
@@ -84,3 +85,10 @@ class CurvesRecord(NamedTuple):
     response: str
     factor: str | None
     adjusted: bool
+
+
+class GapsRecord(NamedTuple):
+    is_gap: np.ndarray  # the table's predictors × the rows of the fit
+    names: list[str]
+    is_used: np.ndarray  # by the fitted model
+    factor: str | None  # the rows are in the order of its groups

@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 
 from penmixed.checks import battery
-from penmixed.description import records, tables
+from penmixed.description import gaps, records, tables
 from penmixed.description.curves import curves
 from penmixed.description.shares import explained
 from penmixed.errors import InputError, require_choice, require_count
 from penmixed.inference import wald
 from penmixed.report import plots
 from penmixed.report.curves import fit_against
+from penmixed.report.gaps import pattern
 from penmixed.report.records import EffectsRecord, FitRecord, PathRecord
 from penmixed.report.summary import one_line
 from penmixed.results.copies import CopyOnRead, built_once
+from penmixed.results.imputed import imputed
 from penmixed.results.inference import Inference
 from penmixed.results.prediction import new_table, predict_rows
 from penmixed.results.simulation import simulated
@@ -221,6 +223,22 @@ class Results(Inference):
         coefficients = self._effects.all_coefficients()
         return predict_rows(table, self._recipe, self._design, coefficients, by_factor, new_groups)
 
+    def impute(self, data: Any, *, groups: Any = None, exog_re: Any = None) -> Any:
+        """A copy of the table, with the gaps in the model's predictors filled as `predict` does.
+
+        It needs `missing="impute"`. The copy is a pandas table, or an array for an array. `groups`
+        and `exog_re` are for a model made from arrays, where `data` takes the place of `exog`.
+
+        Examples
+        --------
+        >>> data = pm.datasets.simulate("L1", seed=0)
+        >>> data.loc[:9, "x2"] = None
+        >>> res = pm.lmm("y ~ . + (1 | group)", data, missing="impute").fit()
+        >>> res.impute(data)["x2"].hasnans
+        False
+        """
+        return imputed(self._recipe, gaps.filling_of(self._spec, "impute"), data, groups, exog_re)
+
     @built_once
     def check(self) -> pd.DataFrame:
         """Look in the residuals for what the model gets wrong, and say what mends it.
@@ -308,6 +326,10 @@ class Results(Inference):
             for name, table in self.ranef().items()
         }
         return plots.caterpillars(effects, factor, wald.critical_value(alpha), ax)
+
+    def plot_missing(self, *, ax: "Axes | None" = None) -> "Figure":
+        """The gaps that `missing="impute"` filled: the rows, group by group, × the predictors."""
+        return pattern(gaps.record(self._spec, self._step.columns), ax)
 
     def plot_fit(self, x: str, *, factor: str | None = None, ax: "Axes | None" = None) -> "Figure":
         """The fitted response against the numeric predictor `x`, with the data.

@@ -51,7 +51,7 @@ class PenalizedLMMResults(Results):
         exog_re: Any = None,
         candidates: Any = None,
     ) -> pd.Series:
-        """Predict the response, on `newdata`'s index. A row with a missing value gives NaN.
+        """Predict the response, on `newdata`'s index. A gap that is not filled gives NaN.
 
         Parameters
         ----------

@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from penmixed.assembly.filling import filled_for
+from penmixed.assembly.gap_effects import gaps_of
 from penmixed.assembly.recipe import NewRows, code_new_rows
 from penmixed.assembly.variance import new_variance_terms
 from penmixed.covariance.layout import is_nested
@@ -44,9 +46,6 @@ class Intervals:
     ) -> pd.DataFrame:
         design, fit = self._design, self._fit
         precisions, margins = self._weights(weights, table), np.full(table.n_rows, np.nan)
-        if design.variance is not None:
-            terms = new_variance_terms(self._spec.recipe, design.variance, table)
-            precisions = precisions * np.exp(np.clip(-self._step.extras @ terms, -300, 300))
         if fit.kind == "refit" and fit.selected_by is None:
             warn("This stored refit does not know its selection, so its intervals are too short.")
         selects = (
@@ -55,6 +54,11 @@ class Intervals:
             or design.polygenic is not None
         )
         columns = self._estimable() if selects else self._step.columns
+        table, doubt = self._filled(table, columns)
+        if design.variance is not None:
+            terms = new_variance_terms(self._spec.recipe, design.variance, table)
+            precisions = precisions * np.exp(np.clip(-self._step.extras @ terms, -300, 300))
+        precisions = precisions / (1 + precisions * doubt / self._step.noise)
         with silenced():
             each = np.eye(len(columns) + 1)[:, 1:]
             coded = code_new_rows(self._spec.recipe, table, design, columns, each, random=True)
@@ -76,6 +80,18 @@ class Intervals:
         center = mean.to_numpy()
         return pd.DataFrame(
             {"mean": center, "lower": center - margins, "upper": center + margins}, mean.index
+        )
+
+    def _filled(self, table: Table, columns: np.ndarray) -> tuple[Table, np.ndarray | float]:
+        """The table with its gaps filled, and the variance that this adds to each row."""
+        recipe, design = self._spec.recipe, self._design
+        used, coef, _ = self._effects.all_coefficients()
+        if (filled := filled_for(recipe, design, table, np.union1d(columns, used))) is None:
+            return table, 0.0
+        if (gaps := gaps_of(recipe, design.names, filled, used[coef != 0])) is None:
+            return filled.table, 0.0
+        return filled.table, gaps.variances(
+            np.bincount(used, coef, len(design.names)), table.n_rows
         )
 
     def _estimable(self) -> np.ndarray:

@@ -15,6 +15,7 @@ from sklearn.utils.validation import (
     validate_data,
 )
 
+from penmixed.assembly.impute import Impute, imputation
 from penmixed.design.data import INTERCEPT
 from penmixed.errors import InputError, counted, require_choice, warn
 from penmixed.formula.scanner import quote
@@ -33,7 +34,7 @@ _RANDOM_TERMS = {
 
 class Estimator(SelectorMixin, BaseEstimator):
     # For estimators that were pickled without them.
-    selector, population, keep_groups = "path", False, False
+    selector, population, keep_groups, missing = "path", False, False, "raise"
 
     __metadata_request__fit: ClassVar = {"groups": True}
     __metadata_request__predict: ClassVar = {"groups": True}
@@ -55,6 +56,7 @@ class Estimator(SelectorMixin, BaseEstimator):
         standardize: bool = True,
         population: bool = False,
         keep_groups: bool = False,
+        missing: Any = "raise",
     ) -> None:
         self.lam = lam
         self.penalty = penalty
@@ -69,6 +71,12 @@ class Estimator(SelectorMixin, BaseEstimator):
         self.standardize = standardize
         self.population = population
         self.keep_groups = keep_groups
+        self.missing = missing
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = isinstance(self.missing, Impute) or self.missing == "impute"
+        return tags
 
     def _target(self, y: Any) -> np.ndarray:
         return check_array(column_or_1d(y, warn=True), ensure_2d=False, input_name="y")
@@ -107,7 +115,13 @@ class Estimator(SelectorMixin, BaseEstimator):
             if not column_or_1d(weights).any():
                 raise InputError("Every sample weight is zero.")
             table, weights = table[weights != 0], weights[weights != 0]
-        model = self._model(formula, table, weights=weights, standardize=self.standardize)
+        model = self._model(
+            formula,
+            table,
+            weights=weights,
+            standardize=self.standardize,
+            missing=imputation(self.missing) or "drop",
+        )
         options = {name: getattr(self, name) for name in _FIT_OPTIONS}
         Settings.checked(**options, selector=self.selector)
         if self.selector == "best_subset":
@@ -198,9 +212,12 @@ class Estimator(SelectorMixin, BaseEstimator):
 
     def _table(self, X: Any, groups: Any, *, reset: bool) -> pd.DataFrame:
         """The predictors and the groups."""
-        rows = {"ensure_min_samples": 3 if reset else 1}
+        checks = {
+            "ensure_min_samples": 3 if reset else 1,
+            "ensure_all_finite": "allow-nan" if imputation(self.missing) else True,
+        }
         if self.group_column is None:
-            X = validate_data(self, X, reset=reset, dtype=float, **rows)
+            X = validate_data(self, X, reset=reset, dtype=float, **checks)
         else:
             validate_data(self, X, reset=reset, skip_check_array=True)
         predictors = self._names
@@ -210,7 +227,7 @@ class Estimator(SelectorMixin, BaseEstimator):
             del predictors[at]
             groups, X = frame.iloc[:, at], frame.loc[:, np.arange(frame.shape[1]) != at]
             # RFECV goes on until only the groups are left.
-            X = check_array(X, dtype=float, **rows) if predictors else np.empty(X.shape)
+            X = check_array(X, dtype=float, **checks) if predictors else np.empty(X.shape)
         if taken := {_GROUP, RESPONSE}.intersection(predictors):
             raise InputError(f"The column name {taken.pop()!r} is reserved. Rename it.")
         table = pd.DataFrame(X, columns=predictors)

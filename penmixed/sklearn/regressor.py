@@ -47,6 +47,9 @@ class PenalizedLMMRegressor(RegressorMixin, Estimator):
     keep_groups : bool
         Count `group_column` among the selected columns, for a later step that needs it.
         `transform` then turns a table into a pandas table, not an array.
+    missing : str or Impute
+        "raise" or "impute".
+        NaN in `X` is an error, or is filled as in `lmm`. `transform` passes it on unfilled.
     residuals, variance
         As in `lmm`. `variance` names columns of `X`; unnamed ones are x0, x1, ...
 
@@ -89,6 +92,7 @@ class PenalizedLMMRegressor(RegressorMixin, Estimator):
         standardize: bool = True,
         population: bool = False,
         keep_groups: bool = False,
+        missing: Any = "raise",
         residuals: str = "normal",
         variance: Any = None,
     ) -> None:

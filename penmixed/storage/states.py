@@ -8,9 +8,8 @@ import pandas as pd
 
 from penmixed.assembly.candidates import CandidateRecipe
 from penmixed.assembly.correlation import AR1, CAR1
-from penmixed.assembly.recipe import FactorRecipe, Filling, LabelFilling, Recipe
 from penmixed.assembly.impute import Impute
-from penmixed.imputation.filler import Filler
+from penmixed.assembly.recipe import FactorRecipe, Filling, LabelFilling, Recipe
 from penmixed.columns.plink import Plink
 from penmixed.description.specification import Specification
 from penmixed.design.data import Design, RandomFactor, Relation, TimeSeries, VarianceTerms
@@ -19,6 +18,7 @@ from penmixed.design.step import Step
 from penmixed.formula.blocks import Block
 from penmixed.formula.expressions import Memory
 from penmixed.formula.variables import Coding
+from penmixed.imputation.filler import Filler
 from penmixed.models.glmm import PenalizedGLMM
 from penmixed.models.lmm import PenalizedLMM
 from penmixed.penalties.kinds import MCP, SCAD, ElasticNet
