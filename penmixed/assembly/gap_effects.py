@@ -25,9 +25,11 @@ def gaps_of(
     for block in recipe.blocks:
         for name in names[block.start : block.start + block.width]:
             del plain[name]
-    targets = np.array([plain.get(name, -1) for name in recipe.filling.names])[cells.columns]
-    shifts = cells.alone - filled.table.fills.values[cells.columns, cells.rows]
-    entries: Entries = np.arange(len(targets)), targets, cells.errors, shifts
+    targets = np.array([plain.get(name, -1) for name in recipe.filling.names], np.int32)
+    targets, rows = targets[cells.columns], cells.rows.astype(np.int32)
+    shifts = filled.table.fills.values[cells.columns, cells.rows]
+    np.subtract(cells.alone, shifts, out=shifts)  # a fifth of a large table may be gaps
+    entries: Entries = np.arange(len(targets), dtype=np.int32), targets, cells.errors, shifts
     if not (is_plain := targets >= 0).all():
         entries = np.flatnonzero(is_plain), targets[is_plain], *(v[is_plain] for v in entries[2:])  # type: ignore[assignment]
     blocks = [
@@ -38,8 +40,8 @@ def gaps_of(
     with silenced():
         coded = list(_coded_entries(recipe, blocks, filled))
     if coded:
-        return Gaps(cells.rows, *map(np.concatenate, zip(entries, *coded, strict=True)))
-    return Gaps(cells.rows, *entries)
+        return Gaps(rows, *map(np.concatenate, zip(entries, *coded, strict=True)))
+    return Gaps(rows, *entries)
 
 
 def _coded_entries(recipe: Recipe, blocks: list[Block], filled: Filled) -> Iterator[Entries]:

@@ -35,7 +35,7 @@ def facts(spec: Specification) -> dict[str, str]:
 
 
 def filled_shares(spec: Specification, columns: np.ndarray) -> np.ndarray | None:
-    """By design column, the share of rows in which it rests on a filled number."""
+    """By design column, the share of rows in which it rests on a filled number, if it could."""
     recipe, design = spec.recipe, spec.design
     if recipe.filling is None or not recipe.filling.pattern[: len(recipe.filling.names)].any():
         return None
@@ -48,9 +48,8 @@ def filled_shares(spec: Specification, columns: np.ndarray) -> np.ndarray | None
         recipe.filling.pattern[[places[name] for name in names if name in places]]
         for names in sources.values()
     )
-    return (
-        np.array([np.unpackbits(np.bitwise_or.reduce(p)).sum() for p in patterns]) / design.n_rows
-    )
+    counts = [np.unpackbits(np.bitwise_or.reduce(p)).sum() if len(p) else np.nan for p in patterns]
+    return np.array(counts) / design.n_rows
 
 
 def notes(spec: Specification, columns: np.ndarray) -> list[str]:

@@ -159,7 +159,9 @@ def _fixed_effects(fit: FitRecord) -> Section:
         alignment = alignment[:place] + "r" + alignment[place:]
     if "filled" in values:
         place = len(cells) - ("se" not in values)
-        shown = ["" if not v else "<1%" if v < 0.005 else f"{v:.0%}" for v in values["filled"]]
+        shown = [
+            "" if v != v else "<1%" if 0 < v <= 0.005 else f"{v:.0%}" for v in values["filled"]
+        ]
         cells.insert(place, shown)
         header.insert(place, "Filled")
         alignment = alignment[:place] + "r" + alignment[place:]

@@ -36,12 +36,13 @@ def _copy(filling: Filling, frame: pd.DataFrame) -> pd.DataFrame:
     fills = fill_new_rows(filling, table).table.fills
     new = {name: own.array for name, own in (fills.common | fills.levelled).items()}
     new |= {name: fills.values[j] for name, j in fills.places.items() if fills.changed[j]}
-    columns = [
-        pd.Series(new[name], dtype=new[name].dtype) if name in new else frame.iloc[:, k]
-        for k, name in enumerate(table.names)
-    ]
-    parts = [column.reset_index(drop=True) for column in columns]
-    if not parts:
-        return frame.copy()
-    copy = pd.concat(parts, axis=1, ignore_index=True).copy()
+    columns = (
+        new[name] if name in new else table.array_at(k) for k, name in enumerate(table.names)
+    )
+    copy = pd.DataFrame(dict(enumerate(map(_typed, columns))), range(table.n_rows), copy=True)
     return copy.set_axis(frame.columns, axis=1).set_axis(frame.index)
+
+
+def _typed(values: Any) -> Any:
+    """Objects stay objects: pandas would otherwise guess a type for them."""
+    return pd.Series(values, dtype=object) if str(values.dtype) == "object" else values

@@ -98,10 +98,13 @@ class Table:
         return {name for name, dtype in zip(self.names, dtypes, strict=True) if id(dtype) in odd}
 
     def _array(self, name: str) -> Any:
+        return self.array_at(self.positions[name])
+
+    def array_at(self, position: int) -> Any:
         # The public route builds a Series, which takes twenty times as long.
         if hasattr(self._frame, "_get_column_array"):
-            return self._frame._get_column_array(self.positions[name])
-        return self._frame.iloc[:, self.positions[name]].array
+            return self._frame._get_column_array(position)
+        return self._frame.iloc[:, position].array
 
     def labels(self, name: str) -> pd.Series:
         """The column unconverted, since floats would merge large integer labels."""

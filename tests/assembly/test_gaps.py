@@ -195,3 +195,31 @@ def test_a_numeric_code_is_noticed(missing, name, code):
 def test_the_largest_of_skewed_counts_is_no_code():
     data = study(0).assign(c=[999, 40, 12, *[0] * 147])
     pm.lmm(FORMULAS[0], data, missing="impute")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"polygenic": True},
+        {"residuals": "student"},
+        {"variance": "~ site + log(c)"},
+        {"candidates": np.random.default_rng(0).normal(size=(150, 5))},
+        {"relmat": {"g": pd.DataFrame(np.eye(30) + 0.2, *[[f"s{k}" for k in range(30)]] * 2)}},
+    ],
+    ids=lambda options: next(iter(options)),
+)
+def test_with_the_other_options(options):
+    data, beside = study(), {"candidates": options.get("candidates")}
+    res = pm.lmm(FORMULAS[0], data, missing="impute", **options).fit(n_steps=10)
+    bounds = res.predict_interval(data, folds=3, **beside)
+    assert_allclose(bounds["mean"], res.fittedvalues, atol=1e-9)
+    assert (bounds["upper"] > bounds["mean"]).all()
+    assert "cells filled" in str(pickle.loads(pickle.dumps(res)).summary())
+
+
+def test_impute_gives_a_copy_that_differs_only_in_the_gaps():
+    data = study().astype({"g": object}).assign(day=pd.Timestamp(0, tz="UTC"), count=range(150))
+    before, filled = data.copy(), fitted("y ~ a + count + (1 | g)", data).impute(data)
+    pd.testing.assert_frame_equal(filled.assign(a=filled["a"].mask(data["a"].isna())), data)
+    filled.loc[:, "b"] = 0.0
+    pd.testing.assert_frame_equal(data, before)

@@ -19,8 +19,8 @@ def test_the_summary_counts_the_gaps_and_gives_each_columns_share():
     assert f"in 2 columns and {gaps.any(axis=1).sum()} rows" in text
     assert f"{data['site'].isna().sum()} labels given the level (missing)" in text
     shares = res._record().fixed["filled"]
-    assert shares[["Intercept", "a", "a:b"]].tolist() == pytest.approx(
-        [0, gaps["a"].mean(), gaps.any(axis=1).mean()]
+    assert shares[["a", "a:b"]].tolist() == pytest.approx(
+        [gaps["a"].mean(), gaps.any(axis=1).mean()]
     )
     assert "Mostly filled" not in text
 
