@@ -37,6 +37,7 @@ nav:
       - choosing.md
       - formulas.md
       - data.md
+      - gaps.md
       - designs.md
       - lambda.md
       - penalties.md
