@@ -45,3 +45,15 @@ def test_other_models_name_the_option():
     for call in (res.plot_missing, lambda: res.impute(study())):
         with pytest.raises(pm.InputError, match='missing="impute"'):
             call()
+
+
+def test_gaps_that_look_censored_get_a_note_until_they_are_declared():
+    data = study(0)
+    data["b"] = data["b"].mask(data["b"] < -0.8)
+    texts = [
+        summary_text(pm.lmm("y ~ a + b + c + (1 | g)", table, missing=missing).fit())
+        for table, missing in [(data, "impute"), (data, pm.Impute(["b"])), (study(), "impute")]
+    ]
+    assert ["below_limit" in text for text in texts] == [True, False, False]
+    assert "The gaps in 'b'" in texts[0]
+    assert "all of them under a detection limit" in texts[1]
