@@ -63,6 +63,7 @@ def overlaid(
     if cells is not None and not len(cells.rows):
         cells = None
     if cells is not None:
+        cells = Cells(cells.columns.astype(np.int32), cells.rows.astype(np.int32), *cells[2:])
         changed[cells.columns] = True
         if np.isfinite(filling.high).any():
             at, ends = (

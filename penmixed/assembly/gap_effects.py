@@ -26,7 +26,7 @@ def gaps_of(
         for name in names[block.start : block.start + block.width]:
             del plain[name]
     targets = np.array([plain.get(name, -1) for name in recipe.filling.names], np.int32)
-    targets, rows = targets[cells.columns], cells.rows.astype(np.int32)
+    targets, rows = targets[cells.columns], cells.rows
     shifts = filled.table.fills.values[cells.columns, cells.rows]
     np.subtract(cells.alone, shifts, out=shifts)  # a fifth of a large table may be gaps
     entries: Entries = np.arange(len(targets), dtype=np.int32), targets, cells.errors, shifts
