@@ -5,10 +5,10 @@ The precision matrix is a multiple of Ω = I − BBᵀ, and only the loadings B 
 
 import numpy as np
 
-from penmixed.imputation.sums import BLOCK, blocks, dots
+from penmixed.imputation.sums import BLOCK, blocks, dots, ratio
 
 NARROW = 256  # up to this many columns, B has full rank
-RANK = 96
+RANK = 56
 RIDGES = 10.0 ** np.arange(-4, 1.6, 0.5)
 
 
@@ -19,7 +19,7 @@ def _spectrum(z: np.ndarray, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, vectors = np.linalg.eigh(z @ z.T / n)
         values = np.maximum(values, 0)
         return vectors * np.sqrt(values), values
-    if n > RANK and p > NARROW:
+    if n > 2 * RANK and p > NARROW:
         # Subspace iteration, from a start that follows the rows' contents and not their order.
         basis = np.cos(np.outer(keys, np.arange(1, RANK + 1)))
         for _ in range(2):
@@ -36,15 +36,17 @@ def loadings(z: np.ndarray, keys: np.ndarray, ridge: float) -> np.ndarray:
     return roots
 
 
-def _split(z: np.ndarray, keys: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, ...]:
+def _split(
+    z: np.ndarray, seen: np.ndarray, keys: np.ndarray, held: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The other rows about their own centre, their keys, and that centre.
 
-    About the common centre, their sum would give the held rows away.
+    About the common centre, their sum would give the held rows away, and so would their gaps.
     """
     kept = ~held if not held.all() else held
-    z = z[:, kept]
-    centre = z.mean(1, keepdims=True)
-    z -= centre
+    z, seen = z[:, kept], seen[:, kept]
+    centre = ratio(dots(z, seen), seen.sum(1))[:, None]
+    z -= centre * seen
     return z, keys[kept], centre
 
 
@@ -55,7 +57,7 @@ def best_ridge(z: np.ndarray, seen: np.ndarray, keys: np.ndarray, folds: np.ndar
     at = np.flatnonzero((1e3 * abs(z @ np.cos(keys)) + 0.01) % 1 < NARROW / len(z))
     for fold in np.unique(folds):
         held = folds == fold
-        *others, centre = _split(z, keys, held)
+        *others, centre = _split(z, seen, keys, held)
         roots, values = _spectrum(*others)
         mask, shrink = seen[:, held], 1 / (values + RIDGES[:, None])
         test = (z[:, held] - centre) * mask
@@ -66,7 +68,9 @@ def best_ridge(z: np.ndarray, seen: np.ndarray, keys: np.ndarray, folds: np.ndar
             cross[k] += np.vdot(mean, test)
             square[k] += np.vdot(mean, mean)
     gain = np.maximum(cross, 0) ** 2 / (square + 1e-9)
-    return float(RIDGES[gain >= gain.max() * (1 - 1e-6) - 1e-9][-1])
+    best = RIDGES[gain >= gain.max() * (1 - 1e-6) - 1e-9][-1]
+    # With p > n, a smaller ridge would only pick up the trace of a row in the others' fills.
+    return float(max(best, 0.05 * (len(z) / len(keys) - 1)))
 
 
 def _narrow(b: np.ndarray, z: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,7 +135,7 @@ def cross_predict(
     mean, retained = np.empty((2, *complete.shape))
     for fold in np.unique(folds):
         held = folds == fold
-        others, their_keys, centre = _split(complete, keys, held)
+        others, their_keys, centre = _split(complete, ~gaps, keys, held)
         b, absent = loadings(others, their_keys, ridge), gaps[:, held]
         guess, retained[:, held] = predict(b, (complete[:, held] - centre) * ~absent, absent)
         mean[:, held] = centre + guess

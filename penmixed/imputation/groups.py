@@ -18,6 +18,7 @@ class Effects(NamedTuple):
     correlations: np.ndarray  # of the errors within a group
     slopes: np.ndarray  # the change, within groups, in the slope on the earlier mean
     gains: np.ndarray  # the share of the variance that a fully known group removes
+    caps: np.ndarray  # variance beyond this comes from the row's other gaps, and stays
 
     def apply(
         self, columns: np.ndarray, codes: np.ndarray, mean: np.ndarray, variance: np.ndarray
@@ -26,7 +27,8 @@ class Effects(NamedTuple):
         count = self.counts[columns, codes]
         trust = count * _weights(count, self.correlations[columns])
         mean = mean + self.shifts[columns, codes] + trust * self.slopes[columns] * mean
-        return mean, variance * (1 - trust * self.gains[columns])
+        removable = np.minimum(variance, self.caps[columns])
+        return mean, variance - trust * self.gains[columns] * removable
 
 
 def _weights(count: np.ndarray, correlation: np.ndarray) -> np.ndarray:
@@ -57,7 +59,7 @@ def learn_effects(
     """Also updates `mean` and `variance` in place, each cell by its group's other rows alone."""
     levels = codes.max() + 2
     counts, shifts = np.zeros((2, len(mean), levels), mean.dtype)
-    slopes, gains = np.zeros((2, len(mean)))
+    slopes, gains, caps = np.zeros((3, len(mean)))
     correlations = _correlations(read, mean, codes, levels)
     for block in blocks(*mean.shape):
         errors, rho = read(block) - mean[block], correlations[block, None]
@@ -80,8 +82,10 @@ def learn_effects(
         counts[block], slopes[block], gains[block] = count, slope, np.clip(gain, 0, 0.999)
         shifts[block] = _weights(count, rho) * (sums - slope[:, None] * totals)
         mean[block] += shift + within
-        variance[block] *= 1 - trust * gains[block, None]
-    return Effects(counts, shifts, correlations, slopes, gains)
+        caps[block] = 1.25 * dots(variance[block], seen) / seen.sum(1)
+        removable = np.minimum(variance[block], caps[block, None])
+        variance[block] -= trust * gains[block, None] * removable
+    return Effects(counts, shifts, correlations, slopes, gains, caps)
 
 
 class Constants(NamedTuple):

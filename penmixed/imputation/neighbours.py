@@ -8,7 +8,7 @@ import numpy as np
 from penmixed.imputation.sums import blocks, dots, group_sums, ratio
 
 MOST = 6
-SEARCHED = 2048  # the columns among which one looks for its neighbours
+SEARCHED = 4500  # the columns among which one looks for its neighbours
 
 
 class Neighbours(NamedTuple):
@@ -58,11 +58,23 @@ def _term(source: np.ndarray, overlaps: np.ndarray, terms: list[np.ndarray]) -> 
     return source - sum(slope[:, None] * term for slope, term in zip(overlaps, terms, strict=True))
 
 
+def _design_effect(a: np.ndarray, b: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """How many rows are worth one for a correlation, if both columns repeat within units."""
+    sizes = np.bincount(units)
+    others = max(sizes @ sizes / len(units) - 1, 1e-6)
+    sums = (group_sums(v, units, len(sizes)) for v in (a, b))
+    first, second = (
+        np.clip(ratio(dots(s, s), dots(v, v)) - 1, 0, others)
+        for s, v in zip(sums, (a, b), strict=True)
+    )
+    return 1 + first * second / others
+
+
 def select(
     z: np.ndarray, seen: np.ndarray, dense: np.ndarray, errors: np.ndarray, units: np.ndarray
 ) -> list[Neighbours]:
     """Add neighbours while one explains more of `errors` than the best of p noise columns would."""
-    p, levels = len(z), units.max() + 1
+    p = len(z)
     # Ties between discrete columns are broken by their contents, not their order.
     ties = np.cos((z * z) @ np.cos(1e2 * (z * z).mean(0)) + seen.sum(1))
     scaled = (z * ratio(1 + 1e-3 * ties, np.sqrt(dots(z, z)))[:, None]).astype(np.float32)
@@ -77,12 +89,11 @@ def select(
         size, cross = dots(term, term), dots(term, errors)
         slopes = ratio(cross, size)
         left = errors - slopes[:, None] * term
-        # The sandwich discounts what rests on a few rows, or on rows that repeat in a group.
-        sandwich = (group_sums(term * left, units, levels) ** 2).sum(1)
         freedom = np.maximum(count - len(terms) - 2, 1)
-        noise = np.maximum(sandwich, size * dots(left * both, left) / freedom)
-        freedom = np.minimum(freedom, max(levels - 2, 1))
-        evidence = freedom * np.log1p(cross**2 / (noise + 1e-9) / freedom)
+        # The sandwich discounts what rests on a few rows.
+        noise = np.maximum(dots(term**2, left**2), size * dots(left * both, left) / freedom)
+        effective = freedom / _design_effect(term, left, units)
+        evidence = effective * np.log1p(cross**2 / (noise + 1e-9) / freedom)
         keep = (evidence > 2 * np.log(p) + 4) & (count >= 8 + len(terms)) & (size > 1e-8)
         keep &= (sources != barred).all(0)
         if not keep.any():

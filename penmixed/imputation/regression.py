@@ -60,15 +60,14 @@ def learn_regression(
     # With so many units, none has a say in its own prediction.
     folds = ranks % (1 if units.max() >= 50 * len(z) else FOLDS)
     ridge = dense.best_ridge(known, seen, keys, folds % 2)
-    complete = known
-    # The first pass fills the gaps of the rows that the second learns from.
-    for parts in folds % 2, folds:
-        if short.suits(z, units):
-            guess, retained = short.cross_predict(complete, gaps, units, ridge)
-        else:
-            guess, retained = dense.cross_predict(complete, gaps, keys, parts, ridge)
-        slopes = _slopes(known, seen, guess, units)
-        complete = np.where(gaps, slopes[:, None] * guess, known)
+    # A first pass fills the gaps of the rows that the second learns from.
+    if short.suits(z, units):
+        guess, retained = short.cross_predict(known, gaps, units, ridge)
+    else:
+        guess, _ = dense.cross_predict(known, gaps, keys, folds % 2, ridge)
+        complete = np.where(gaps, _slopes(known, seen, guess, units)[:, None] * guess, known)
+        guess, retained = dense.cross_predict(complete, gaps, keys, folds, ridge)
+    slopes = _slopes(known, seen, guess, units)
     errors = (known - slopes[:, None] * guess) * seen
     noise = dots(errors, errors) / count
     explained = np.maximum(dots(known, known) / count - noise, 0)
@@ -79,7 +78,7 @@ def learn_regression(
         spent[found.targets] += 1 + np.log(len(z)) / 2  # a chosen column flatters itself
     noise = np.maximum(noise, 0) * (count + spent) / np.maximum(count - spent, 1)
     usual = np.maximum(dots(retained, seen) / count, 0.05)
-    b = dense.loadings(complete, keys, ridge)
+    b = dense.loadings(np.where(gaps, slopes[:, None] * guess, known), keys, ridge)
     noise[~seen.any(1)] = 1
     regression = Regression(b, slopes, explained, usual, noise, rounds)
     return regression, *regression.predict(z, (guess, retained))

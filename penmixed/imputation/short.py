@@ -13,7 +13,7 @@ def suits(z: np.ndarray, units: np.ndarray) -> bool:
     return units.max() > 0 and n <= 128 and p >= max(10 * n, 257)
 
 
-def _weights(z: np.ndarray, gaps: np.ndarray, units: np.ndarray, ridge: float) -> np.ndarray:
+def weights_of_rows(z: np.ndarray, gaps: np.ndarray, units: np.ndarray, ridge: float) -> np.ndarray:
     """Regress each row's observed cells on the other units' rows, about their centre."""
     products, weights = z.T @ z, np.zeros((len(units), len(units)))
     for row, unit in enumerate(units):
@@ -43,11 +43,17 @@ def _leverages(z: np.ndarray, units: np.ndarray, ridge: float) -> np.ndarray:
 def cross_predict(
     z: np.ndarray, gaps: np.ndarray, units: np.ndarray, ridge: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The means, and one share retained for each row."""
-    mean = z @ _weights(z, gaps, units, ridge)
+    """The means after two passes, and one share retained for each row. `z` is zero in the gaps."""
+    first = weights_of_rows(z, gaps, units, ridge)
+    z = np.where(gaps, z @ first, z)
+    second = weights_of_rows(z, gaps, units, ridge)
+    # An observed cell has a part in its own mean: by its leverage, and through other rows' fills.
+    mean = z @ second - (gaps @ (first.T * second)) * z * ~gaps
+    present = 1 - gaps.mean(0)
     leverage = _leverages(z, units, ridge) * ~gaps
+    leverage /= leverage + (1 - leverage) * present + 1e-300
     # The row is taken to lose its columns at random.
     values = np.maximum(np.linalg.eigvalsh(z.T @ z / z.shape[1]), 0)
-    left = (1 - gaps.mean(0))[:, None] * values
+    left = present[:, None] * values
     retained = (left / (left + ridge) @ values + 1e-9) / (values / (values + ridge) @ values + 1e-9)
     return (mean - leverage * z) / (1 - leverage), np.broadcast_to(retained, z.shape)

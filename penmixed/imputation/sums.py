@@ -24,6 +24,8 @@ def ratio(a: np.ndarray, b: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
 
 def group_sums(values: np.ndarray, codes: np.ndarray, levels: int) -> np.ndarray:
     """Columns by levels."""
+    if levels <= 48 and len(values) > levels:
+        return values @ np.eye(levels)[codes]
     bins = np.arange(len(values))[:, None] * levels + codes
     return np.bincount(bins.ravel(), values.ravel(), len(values) * levels).reshape(-1, levels)
 

@@ -87,7 +87,7 @@ def test_moments_below_a_limit_match_quadrature(shift):
     assert_allclose([value[0], value[0] ** 2 + error[0] ** 2], moments)
 
 
-@pytest.mark.parametrize(("n", "p"), [(60, 20), (150, 300), (40, 2500), (6000, 13)])
+@pytest.mark.parametrize(("n", "p"), [(60, 20), (150, 300), (40, 5000), (6000, 13)])
 def test_units_origins_and_order_do_not_matter(n, p):
     x, codes = mixed(n, p)
     rng = np.random.default_rng(2)
@@ -121,7 +121,7 @@ def test_new_rows_are_filled_one_by_one_and_training_rows_as_before(p):
     assert np.isfinite(empty[[1, 4]]).all()
 
 
-@pytest.mark.parametrize(("n", "p"), [(400, 30), (100, 600)])
+@pytest.mark.parametrize(("n", "p"), [(400, 30), (100, 600), (100, 2000)])
 def test_fills_and_errors_are_calibrated(n, p):
     truth, codes = correlated(n, p)
     x = hidden(truth, 0.2)
@@ -228,7 +228,9 @@ def test_genes_are_filled_with_a_third_of_the_means_squared_error():
 def test_the_rows_gram_matrix_gives_the_same_means():
     z, codes = correlated(20, 1000, size=2)
     gaps = np.isnan(hidden(z, 0.1))
-    mean, _ = short.cross_predict(z, gaps, codes, 0.5)
-    expected, _ = dense.cross_predict(z, gaps, np.zeros(20), codes, 0.5)
-    assert_allclose(mean[gaps], expected[gaps])
-    assert np.std(mean - expected) < 0.01 * z.std()
+    mean = z @ short.weights_of_rows(z, gaps, codes, 0.5)
+    for row in 0, 7:
+        others, absent = z[:, codes != codes[row]], gaps[:, row]
+        centre, covariance = others.mean(1), np.cov(others, ddof=0) + 0.5 * np.eye(1000)
+        pull = np.linalg.solve(covariance[~absent][:, ~absent], (z[:, row] - centre)[~absent])
+        assert_allclose(mean[absent, row], centre[absent] + covariance[absent][:, ~absent] @ pull)
