@@ -101,6 +101,14 @@ def _row_variances(rng, data, options):
         data["y"] += (data["h"] > 2) * rng.normal(size=len(data))
 
 
+def _gaps(rng, data, options):
+    """In true columns and in noise."""
+    if rng.random() < 0.3:
+        options["missing"] = "impute"
+        for name in ("x1", "x2", "x3", "x4"):
+            data.loc[rng.random(len(data)) < 0.1, name] = np.nan
+
+
 def study(seed):
     rng = np.random.default_rng(seed)
     family = rng.choice(["gaussian"] * 6 + ["binomial", "poisson", "negbinomial"]).item()
@@ -115,4 +123,5 @@ def study(seed):
         options["penalty_factor"] = {"x2": 0.5, "x4": 0}
     if family == "gaussian":
         _row_variances(rng, data, options)
+    _gaps(rng, data, options)
     return Study(data, [f"x{j}" for j in range(p)], random, family, options, method, arguments)

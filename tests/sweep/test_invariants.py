@@ -34,10 +34,13 @@ def same_fit(res, other, unit=1.0):
 def dense_algebra(s, res):
     if s.family != "gaussian":
         return
-    data, options = s.data, s.options | {"weights": "w"}
+    data = res.impute(s.data) if "missing" in s.options else s.data
+    options = s.options | {"weights": "w"}
     w, rest = data["w"] if "weights" in s.options else 1.0, 0.0
     if "variance" in options:
         w = w * np.exp(-np.column_stack([data["x3"], data["h"] > 2]) @ res.variance_params)
+    if res._step.certainty is not None:
+        w = w * res._step.certainty
     if "residuals" in options:
         w, rest = w * res.robust_weights, bound_beside_normal(res.robust_weights, res.nu)
     v = dense_covariance(
@@ -78,6 +81,8 @@ def order_of_rows(s, res):
 
 
 def columns_as_candidates(s, res):
+    if "missing" in s.options:  # candidates do not help to fill the table
+        return
     options = s.options | {"candidates": s.data[s.columns[5:]]}
     same_fit(res, replace(s, columns=s.columns[:5], options=options).fit())
 
