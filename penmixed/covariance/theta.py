@@ -16,12 +16,6 @@ class Latent(NamedTuple):
     weights: np.ndarray
     nu: float
 
-    def lenient(self) -> "Latent":
-        """All rows count alike, except those that lie far from the fit."""
-        return self._replace(
-            weights=np.minimum(self.weights * (self.nu + _FAR**2) / (self.nu + 1), 1)
-        )
-
 
 class Theta(NamedTuple):
     """Valid parameters, those of Ψ first, with the eigenvectors and eigenvalues of Ψ/σ²."""
@@ -31,6 +25,14 @@ class Theta(NamedTuple):
     variances: np.ndarray
     latent: Latent | None = None
     certainty: np.ndarray | None = None  # by row, the share of its variance not due to filled cells
+
+    def lenient(self) -> "Theta | None":
+        """All rows count alike, except those far from the fit. None without estimated weights."""
+        if self.latent is None:
+            return None if self.certainty is None else self._replace(certainty=None)
+        u, nu = self.latent
+        latent = Latent(np.minimum(u * (nu + _FAR**2) / (nu + 1), 1), nu)
+        return self._replace(latent=latent, certainty=None)
 
     @property
     def is_singular(self) -> bool:

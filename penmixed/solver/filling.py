@@ -13,9 +13,9 @@ from penmixed.solver.acceleration import Anderson
 from penmixed.solver.problem import Iterate, Problem
 from penmixed.solver.working_set import WorkingSet
 
-# σ² counts as at least this share of the mean added variance. If every row has a gap and their
-# errors are overstated, it would otherwise fall to zero.
-_LEAST_NOISE = 0.02
+# σ² counts as at least this share of the mean added variance. It would otherwise fall to zero
+# once the few rows without a gap in the selected columns can be fitted exactly.
+_LEAST_NOISE = 0.2
 # As for Student's weights, the error of the log weights overstates that of β.
 _SLACK = 10.0
 _PATIENCE = 25  # renewals, after which acceleration gives way to short, safe steps

@@ -55,10 +55,9 @@ class SubsetSearch:
             searched.append(chosen)
             point = self._best[len(chosen)][1]
             self._search_widely(point, len(chosen))
-            # Student's weights favour the model that they come from, right or wrong.
+            # Estimated weights favour the model that they come from, right or wrong.
             for known in [point] + [self._best[0][1]] * (len(searched) == 1):
-                if latent := known.theta.latent:
-                    lenient = known.theta._replace(latent=latent.lenient())
+                if lenient := known.theta.lenient():
                     self._search_widely(known._replace(theta=lenient), len(chosen))
             ending = self._grow(progress, least_sizes)
         for size in [*range(len(self._best) - 1, 0, -1), *range(2, len(self._best))]:

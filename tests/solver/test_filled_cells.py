@@ -19,7 +19,8 @@ def check(res, data):
     np.add.at(
         added, gaps.rows[gaps.cells], (res.params.to_numpy()[gaps.columns] * gaps.errors) ** 2
     )
-    weights, beside = res.scale / (res.scale / data["w"] + added), 0.0
+    noise = max(res.scale, 0.2 * np.mean(added * data["w"]))
+    weights, beside = noise / (noise / data["w"] + added), 0.0
     if (u := res.robust_weights) is not None:
         weights, beside = weights * u, bound_beside_normal(u, res.nu)
     np.testing.assert_allclose(res._spec.response.as_normal(res._step)[0].weights, weights, 1e-4)
@@ -60,6 +61,6 @@ def test_cross_validation_fills_a_held_out_group_as_a_new_one():
 def test_inclusion_and_other_covariances_take_filled_columns():
     model = pm.lmm(FORMULA, DATA, missing="impute")
     assert (model.inclusion(n_draws=200).probabilities[["w0", "w2", "w4"]] > 0.9).all()
-    res = pm.lmm(FORMULA, DATA, missing="impute", polygenic=True).fit(n_steps=10)
-    plain = pm.lmm(FORMULA, res.impute(DATA), polygenic=True).fit(n_steps=10)
+    res = pm.lmm(FORMULA, DATA, missing="impute", polygenic=True).best_subset()
+    plain = pm.lmm(FORMULA, res.impute(DATA), polygenic=True).best_subset()
     assert res.llf == pytest.approx(plain.llf)
