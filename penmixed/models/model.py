@@ -12,6 +12,7 @@ from penmixed.assembly.candidates import as_store, column_of_ones, stays_stored
 from penmixed.assembly.impute import imputation
 from penmixed.assembly.pairing import id_column
 from penmixed.columns.plink import Plink
+from penmixed.covariance.rows import RowSpace
 from penmixed.description.specification import Specification
 from penmixed.design.data import Design
 from penmixed.errors import InputError, require_between, require_count, warn
@@ -168,8 +169,8 @@ class Model(Generic[R]):
         Parameters
         ----------
         criterion : str or CV
-            What picks the size, as in `fit`. By default "ebic", or the stricter "mbic" with
-            Student's residuals, whose weights lean towards whatever model is fitted.
+            What picks the size, as in `fit`. By default "ebic", or the stricter "mbic" for an `lmm`
+            with Student's residuals or filled cells, whose weights lean towards the fitted model.
         max_selected : int, optional
             Search all sizes up to this many columns. By default the search ends as a path of
             SCAD does, or five sizes past the best one if that is past fifteen.
@@ -187,7 +188,9 @@ class Model(Generic[R]):
         >>> model.best_subset().selected
         ['x2', 'x3', 'x4', 'x5']
         """
-        if criterion is None and self._design.residuals == "student":
+        design = self._design
+        weighs_gaps = design.gaps is not None and isinstance(self._spec.space, RowSpace)
+        if criterion is None and (design.residuals == "student" or weighs_gaps):
             criterion = "mbic"
         settings = Settings.checked(
             criterion=criterion,
