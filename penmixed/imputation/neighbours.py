@@ -61,7 +61,7 @@ def _term(source: np.ndarray, overlaps: np.ndarray, terms: list[np.ndarray]) -> 
 def _design_effect(a: np.ndarray, b: np.ndarray, units: np.ndarray) -> np.ndarray:
     """How many rows are worth one for a correlation, if both columns repeat within units."""
     sizes = np.bincount(units)
-    others = max(sizes @ sizes / len(units) - 1, 1e-6)
+    others = max(float(sizes @ sizes) / len(units) - 1, 1e-6)
     sums = (group_sums(v, units, len(sizes)) for v in (a, b))
     first, second = (
         np.clip(ratio(dots(s, s), dots(v, v)) - 1, 0, others)
