@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from penmixed.imputation.censoring import low_columns
 from penmixed.imputation.finishing import Finish, learn_finish
 from penmixed.imputation.groups import Constants, Effects, find_constants, learn_effects
 from penmixed.imputation.neighbours import Neighbours
@@ -162,25 +162,5 @@ def learn(x: np.ndarray, groups: Sequence[np.ndarray], limits: np.ndarray) -> tu
 
 
 def looks_censored(x: np.ndarray, cells: Cells) -> np.ndarray:
-    """The columns that go missing in rows where their correlates are low. `x` is filled.
-
-    Their fills rank low among the observed values. The ranks' variance is drawn to that of
-    Wilcoxon's test, which is on the safe side, since fills vary less than values do.
-    """
-    gaps, n = np.bincount(cells.columns, minlength=len(x)), x.shape[1]
-    tested = np.flatnonzero((gaps >= 3) & (n - gaps >= 10))
-    order, ends = np.argsort(cells.columns, kind="stable"), np.cumsum(gaps)
-    cut, found = NormalDist().inv_cdf(0.05 / max(len(tested), 1)), []
-    for column in tested:
-        at = order[ends[column] - gaps[column] : ends[column]]
-        seen = np.sort(np.delete(x[column], cells.rows[at]))
-        # Ranks are interpolated between distinct values, so that a 0/1 column has them too.
-        distinct, first, count = np.unique(seen, return_index=True, return_counts=True)
-        ranks = np.interp([seen.mean(), *cells.alone[at]], distinct, first + count / 2) / len(seen)
-        variance = (len(at) * ranks[1:].var() + 5 / 12) / (len(at) + 5) + 0.005
-        # Random gaps rank like the mean if nothing predicts them, and like the median if all does.
-        spread = min(np.sqrt(12 * variance), 1)
-        shift = ranks[1:].mean() - min(ranks[0], ranks[0] + spread * (0.5 - ranks[0]))
-        if shift * np.sqrt(len(at) * len(seen) / n / variance) < cut:
-            found.append(column)
-    return np.array(found, dtype=np.intp)
+    """The columns that go missing in rows where their correlates are low. `x` is filled."""
+    return low_columns(x, cells.columns, cells.rows, cells.alone)
