@@ -18,7 +18,10 @@ from penmixed.solver.working_set import WorkingSet
 _LEAST_NOISE = 0.2
 # As for Student's weights, the error of the log weights overstates that of β.
 _SLACK = 10.0
-_PATIENCE = 25  # renewals, after which acceleration gives way to short, safe steps
+_SOLVED = 1e-4  # in standard errors; rounding can keep θ from anything closer
+# At first the weights are renewed whenever they are further off than this share of θ's error. That
+# is quickest, but can cycle. After so many renewals they wait for θ, and later take short steps.
+_EAGERNESS, _EAGER_RENEWALS, _ACCELERATED_RENEWALS = 0.3, 12, 40
 
 
 class Filling:
@@ -39,18 +42,24 @@ class Filling:
             self._certainty = theta.certainty
         return theta._replace(certainty=self._certainty)
 
-    def renewed(self, iterate: Iterate, tolerance: float) -> Theta | None:
-        """None if the weights are within `tolerance` standard errors of those that β implies."""
+    def renewed(self, iterate: Iterate, error: float, tolerance: float) -> Theta | None:
+        """None if the weights can stay for now. θ's `error` and `tolerance` are in standard errors."""
+        if self._renewals >= _EAGER_RENEWALS and error > max(tolerance, _SOLVED):
+            return None
         working, theta = self._working, iterate.theta
         free, coef = working.coef[: working.start - 1], working.coef[working.start :]
         added = self._variances(free, working.columns, coef)
         added = added * self._space.precisions(theta._replace(certainty=None))
         logs = np.log(self._certainty)
         change = -np.log1p(added / max(iterate.scale, _LEAST_NOISE * added.mean())) - logs
-        if not math.sqrt(change.dot(change)) > _SLACK * tolerance:
+        if not math.sqrt(change.dot(change)) > _SLACK * max(_EAGERNESS * error, tolerance):
             return None
         self._renewals += 1
+        if self._renewals == _EAGER_RENEWALS + 1:
+            self._anderson.forget()
         logs = (
-            self._anderson.next(logs, change) if self._renewals < _PATIENCE else logs + change / 2
+            self._anderson.next(logs, change)
+            if self._renewals < _ACCELERATED_RENEWALS
+            else logs + change / 2
         )
         return theta._replace(certainty=np.exp(np.minimum(logs, 0.0)))

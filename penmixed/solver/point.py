@@ -31,7 +31,6 @@ _MAX_GROWTH = 10  # of θ in one step, over which the information can still be t
 _OVERSHOOT, _HARMLESS_RISE = 0.9, 0.01
 # With more degrees of freedom left, a σ² of zero comes from the data, and not from their number.
 _SPARE_DF = 0.5
-_RENEWAL = 0.3  # filled cells are reweighted first, once their error is this share of θ's
 _TIE = 1e-7  # in llf
 
 # Gets μ and H⁻¹r, and says whether it has added columns to the working set.
@@ -112,7 +111,7 @@ class PointSolver:
             )
             was_final = goal.accuracy <= tolerance / 2
             goal = _Goal(mu, tether, min(max(_LEAD * residual, tolerance / 2), _FIRST_ACCURACY))
-            renewed = filling and filling.renewed(current, max(_RENEWAL * residual, tolerance))
+            renewed = filling and filling.renewed(current, residual, tolerance)
             if renewed and not is_degenerate(False):
                 current = self._evaluate(goal, renewed)
                 continue

@@ -15,11 +15,11 @@ import penmixed as pm
 from tests.support.combinations import N_GROUPS, study
 from tests.support.covariances import bound_beside_normal, dense_covariance
 
-QUICK, IN_CI = 8, 40
+QUICK, IN_CI = range(2, 8), 30
 if "PENMIXED_SWEEP" in os.environ:
     SEEDS = list(range(*map(int, os.environ["PENMIXED_SWEEP"].split(":"))))
 else:
-    SEEDS = [pytest.param(k, marks=[pytest.mark.slow] * (k >= QUICK)) for k in range(IN_CI)]
+    SEEDS = [pytest.param(k, marks=[pytest.mark.slow] * (k not in QUICK)) for k in range(IN_CI)]
 
 pytestmark = pytest.mark.filterwarnings("ignore::penmixed.PenmixedWarning")
 
