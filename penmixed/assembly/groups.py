@@ -3,12 +3,10 @@
 import numpy as np
 
 from penmixed.assembly.recipe import FactorRecipe
-from penmixed.design.data import INTERCEPT
+from penmixed.design.data import INTERCEPT, MAX_EFFECTS_PER_LEVEL
 from penmixed.errors import InputError, listing
 from penmixed.tables.labels import factorize_groups
 from penmixed.tables.table import Table
-
-MAX_EFFECTS_PER_LEVEL = 30
 
 
 def number_levels(
@@ -53,5 +51,5 @@ def check_factor(recipe: FactorRecipe, effects: list[str], n_rows: int | None) -
         raise InputError(
             f"{name!r} has {len(effects):,} random effects per level ({listing(effects)}); from 1 "
             f"to {MAX_EFFECTS_PER_LEVEL} are possible. For a factor f, write (1 | {name}:f); to "
-            "choose among slopes, use screen_random_effects."
+            "choose among slopes, use best_subset(slopes=...)."
         )

@@ -23,6 +23,7 @@ class FactorRecipe:
     labels: list[pd.Index]  # of each column
     combinations: np.ndarray  # levels × columns: positions in `labels`
     blocks: list[Block] = field(default_factory=list)
+    slopes: list[str] | None = None  # the columns that a search gave one; None without a search
 
     @property
     def name(self) -> str:

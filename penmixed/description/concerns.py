@@ -8,6 +8,7 @@ from penmixed.description.diagnosis import design_notes, penalized_mean
 from penmixed.description.identification import unidentified
 from penmixed.description.offsets import unlogged_offset
 from penmixed.description.rows import row_concerns, row_notes
+from penmixed.description.slopes import at_the_limit
 from penmixed.description.specification import Specification
 from penmixed.design.step import Step
 from penmixed.errors import ConvergenceWarning, PenmixedWarning, counted, listing
@@ -23,7 +24,7 @@ def concerns(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]]]:
         text := penalized_mean(spec.response, unshrunk)
     ):
         texts.append(text)
-    texts += row_concerns(spec, fit.steps[fit.chosen])
+    texts += row_concerns(spec, fit.steps[fit.chosen]) + at_the_limit(spec, fit)
     if fit.separating:
         texts.append(
             f"Separation: {listing([spec.design.names[j] for j in fit.separating], 10)} can "

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from penmixed.description import concerns, gaps, rows, tables
+from penmixed.description import concerns, gaps, rows, slopes, tables
 from penmixed.description.shares import explained, random_variances
 from penmixed.description.specification import Specification
 from penmixed.design.data import Design
@@ -74,6 +74,7 @@ def fit_record(
 
 def _further_facts(spec: Specification, step: Step) -> dict[str, str]:
     design, recipe, facts = spec.design, spec.recipe, spec.response.facts(step)
+    facts |= slopes.facts(spec)
     if recipe.event is not None:
         facts["Event"] = f"{recipe.response} = {recipe.event}, in {design.y.sum():,.0f} rows"
     if (lags := spec.space.lags) and design.series:

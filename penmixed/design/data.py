@@ -12,6 +12,7 @@ from penmixed.design.gaps import Gaps
 from penmixed.errors import InputError
 
 INTERCEPT = "Intercept"
+MAX_EFFECTS_PER_LEVEL = 30
 MAX_LOADED_CELLS = 200_000_000
 GAUSSIAN, STUDENT = "gaussian/identity", "student/identity"
 

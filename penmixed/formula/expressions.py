@@ -20,7 +20,7 @@ from penmixed.formula.functions import known_names
 from penmixed.formula.vectors import comparable
 from penmixed.tables.table import Table
 
-_RESERVED = ("C", "factor", "as_factor", "I", "offset", "_scale", "_in_")
+_RESERVED = ("C", "factor", "as_factor", "I", "offset", "_center", "_scale", "_in_")
 _COMPARISONS = {"Lt": "lt", "LtE": "le", "Gt": "gt", "GtE": "ge", "Eq": "eq", "NotEq": "ne"}
 
 

@@ -165,6 +165,7 @@ def known_names() -> dict[str, Any]:
         "_in_": _is_in,  # %in% in pickles before format 3, where no number equals a text
         "_match_": _match,
         "_range_": vectors.sequence,
+        "_center": TRANSFORMS["center"],
         "_scale": TRANSFORMS["scale"],  # for formulas that the package writes
         "_vector_": vectors.for_arithmetic,
         "as_integer": _as_integer,

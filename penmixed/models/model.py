@@ -17,6 +17,7 @@ from penmixed.description.specification import Specification
 from penmixed.design.data import Design
 from penmixed.errors import InputError, require_between, require_count, warn
 from penmixed.models.options import ModelOptions, specify
+from penmixed.models.slopes import search_slopes
 from penmixed.penalties.kinds import Penalty
 from penmixed.resampling.halves import random_halves
 from penmixed.resampling.multisplit import multisplit
@@ -158,6 +159,7 @@ class Model(Generic[R]):
         criterion: str | CV | None = None,
         max_selected: int | None = None,
         units: str = "columns",
+        slopes: str | Sequence[str] | None = None,
         n_jobs: int | None = None,
         progress: bool = True,
     ) -> R:
@@ -177,6 +179,9 @@ class Model(Generic[R]):
         units : str
             "columns" or "terms".
             With "terms", all the columns of a term enter together, and a size counts terms.
+        slopes : str or list of str, optional
+            Grouping factors of the formula, whose random slopes are chosen with the columns. The
+            results' `model` has them. `path` and `max_selected` count the other columns.
         n_jobs : int, optional
             Parallel workers for cross-validation, as in joblib.
         progress : bool
@@ -199,7 +204,10 @@ class Model(Generic[R]):
             units=units,
             workers=Workers(n_jobs, progress),
         )
-        return self._results._announced(self, fit_design(self._design, settings, self._spec.space))
+        if slopes is None:
+            return self._results._announced(self, fit_design(design, settings, self._spec.space))
+        spec, fit = search_slopes(self._spec, settings, slopes)
+        return self._results._announced(self._of(spec), fit)
 
     def multisplit(
         self,

@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from penmixed.assembly.groups import MAX_EFFECTS_PER_LEVEL
 from penmixed.assembly.impute import Impute, imputation
 from penmixed.assembly.penalty_factors import automatically_free
 from penmixed.assembly.spelling import expression_for
-from penmixed.design.data import INTERCEPT, Design
+from penmixed.design.data import INTERCEPT, MAX_EFFECTS_PER_LEVEL, Design
 from penmixed.design.levels import constant_within
 from penmixed.errors import InputError, require_between, silenced
 from penmixed.formula.expressions import caller_namespace

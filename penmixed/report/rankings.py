@@ -41,6 +41,22 @@ def variances(top: pd.DataFrame, kappa: float, ax: "Axes | None") -> "Figure":
     return figure
 
 
+def slopes(table: pd.DataFrame, ax: "Axes | None") -> "Figure":
+    """`table` is indexed by factor and column, and has `gain`, `price` and `chosen`."""
+    table, places = table[::-1], np.arange(len(table))
+    figure, ax = panel(ax, height=1.8 + 0.25 * len(table))
+    for is_chosen, color, label in [(True, MAIN, "chosen"), (False, MUTED, "not chosen")]:
+        if (own := table["chosen"].to_numpy() == is_chosen).any():
+            ax.barh(places[own], table["gain"][own].clip(upper=1e9), color=color, label=label)
+    ax.plot(table["price"], places, "|", color=ACCENT, markersize=14, mew=2, label="price")
+    ax.set_yticks(places, [literal(f"{column} | {factor}") for factor, column in table.index])
+    if table["gain"].max() > 20 * table["price"].max():
+        ax.set_xscale("symlog", linthresh=10)
+    ax.set(xlabel="gain in twice the log-likelihood", title="Evidence for random slopes")
+    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    return figure
+
+
 def probabilities(table: pd.DataFrame, n_labels: int, ax: "Axes | None") -> "Figure":
     """`table` has a row per column: its `probability`, and the number of its `set` or 0."""
     figure, ax = panel(ax, width=7.6)

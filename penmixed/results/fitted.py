@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from penmixed.checks import battery
-from penmixed.description import gaps, records, tables
+from penmixed.description import gaps, records, slopes, tables
 from penmixed.description.curves import curves
 from penmixed.description.shares import explained
 from penmixed.errors import InputError, require_choice, require_count
 from penmixed.inference import wald
-from penmixed.report import plots
+from penmixed.report import plots, rankings
 from penmixed.report.curves import fit_against
 from penmixed.report.gaps import pattern
 from penmixed.report.records import EffectsRecord, FitRecord, PathRecord
@@ -80,9 +80,27 @@ class Results(Inference):
 
     @property
     def selected(self) -> list[str]:
-        """The penalised columns with a non-zero coefficient."""
-        columns = np.sort(self._step.columns)
-        return [self._design.names[j] for j in columns[self._design.is_penalized[columns]]]
+        """The penalised columns with a non-zero coefficient, and those of chosen `slopes`."""
+        design, sloped = self._design, {name for own in self.slopes.values() for name in own}
+        is_penalized, columns = design.is_penalized, np.sort(self._step.columns).tolist()
+        return [design.names[j] for j in columns if is_penalized[j] or design.names[j] in sloped]
+
+    @property
+    def slopes(self) -> dict[str, list[str]]:
+        """By factor that `best_subset(slopes=...)` searched, the columns that gained a slope."""
+        return slopes.chosen(self._spec)
+
+    def slope_evidence(self) -> pd.DataFrame:
+        """A row for each slope that `best_subset(slopes=...)` chose, or nearly chose.
+
+        `sd` is in the units of the column's coefficient. `gain` is twice the log-likelihood that
+        the slope adds, `price` what the criterion charges for it, and `margin` the difference.
+        """
+        return slopes.evidence(self._spec, self._fit)
+
+    def plot_slopes(self, *, ax: "Axes | None" = None) -> "Figure":
+        """The gain of each slope in `slope_evidence()`, against its price."""
+        return rankings.slopes(self.slope_evidence(), ax)
 
     @built_once
     def ranef(self) -> dict[str, pd.DataFrame]:

@@ -1,13 +1,24 @@
 """The record of a fit: its steps, and the choice among them."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from penmixed.design.step import Step
 from penmixed.selection.cross_validation import Scores
 from penmixed.selection.lookahead import Missed
+
+
+class SlopeEvidence(NamedTuple):
+    """By slope that was chosen or nearly so. Gains and prices are in −2 llf."""
+
+    factors: list[int]
+    columns: list[int]
+    chosen: list[bool]
+    deviations: list[float]
+    gains: list[float]
+    prices: list[float]
 
 
 @dataclass(frozen=True)
@@ -32,3 +43,4 @@ class Fit:
     missed: Missed | None = None
     weights_held: bool | None = None  # the other steps have the row variances of the chosen one
     clusters: str | None = None  # the factor of cluster-robust errors, or "" for single rows
+    slopes: SlopeEvidence | None = None

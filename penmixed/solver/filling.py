@@ -43,7 +43,7 @@ class Filling:
         return theta._replace(certainty=self._certainty)
 
     def renewed(self, iterate: Iterate, error: float, tolerance: float) -> Theta | None:
-        """None if the weights can stay for now. θ's `error` and `tolerance` are in standard errors."""
+        """None if the weights can stay for now. θ's `error` is in standard errors."""
         if self._renewals >= _EAGER_RENEWALS and error > max(tolerance, _SOLVED):
             return None
         working, theta = self._working, iterate.theta

@@ -118,7 +118,9 @@ _MIGRATIONS_2 = {
 _ADDED_3: Schema = {
     "Memory": _keys("numbers_equal_text"),
     "CandidateRecipe": _keys("left_out ids loci"),
-    "Fit": _keys("weights_held clusters"),
+    "Fit": _keys("weights_held clusters", slopes="SlopeEvidence"),
+    "SlopeEvidence": _keys("factors columns chosen deviations gains prices"),
+    "FactorRecipe": _keys("slopes"),
     "Plink": _keys("path id"),
     "Design": _keys("", variance="VarianceTerms", gaps="Gaps"),
     "Gaps": _keys("rows cells columns errors shifts"),

@@ -28,7 +28,7 @@ from penmixed.results.inclusion import Inclusion
 from penmixed.results.screening import Screening
 from penmixed.results.stability import StabilitySelection
 from penmixed.selection.cross_validation import CV, Scores
-from penmixed.selection.fit import Fit
+from penmixed.selection.fit import Fit, SlopeEvidence
 from penmixed.selection.lookahead import Missed
 from penmixed.storage.captured import dump_captured, load_captured
 from penmixed.storage.detaching import dump_matrix, load_matrix
@@ -72,6 +72,7 @@ CLASSES: dict[str, type] = PUBLIC | {
     "Relation": Relation,
     "TimeSeries": TimeSeries,
     "Scores": Scores,
+    "SlopeEvidence": SlopeEvidence,
     "Step": Step,
     "VarianceTerms": VarianceTerms,
 }
