@@ -124,4 +124,6 @@ def study(seed):
     if family == "gaussian":
         _row_variances(rng, data, options)
     _gaps(rng, data, options)
+    if arguments == {"max_selected": 4} and "g" in random and "relmat" not in options:
+        arguments = arguments | {"slopes": "g"}
     return Study(data, [f"x{j}" for j in range(p)], random, family, options, method, arguments)

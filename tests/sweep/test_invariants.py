@@ -35,6 +35,9 @@ def dense_algebra(s, res):
     if s.family != "gaussian":
         return
     data = res.impute(s.data) if "missing" in s.options else s.data
+    data = data.assign(
+        **{f"center({x})": data[x] - data[x].mean() for x in res.slopes.get("g", ())}
+    )
     options = s.options | {"weights": "w"}
     w, rest = data["w"] if "weights" in s.options else 1.0, 0.0
     if "variance" in options:
@@ -81,8 +84,11 @@ def order_of_rows(s, res):
 
 
 def columns_as_candidates(s, res):
-    if "missing" in s.options:  # candidates do not help to fill the table
+    if "missing" in s.options or res.slopes:  # candidates neither fill gaps nor gain slopes
         return
+    data = data.assign(
+        **{f"center({x})": data[x] - data[x].mean() for x in res.slopes.get("g", ())}
+    )
     options = s.options | {"candidates": s.data[s.columns[5:]]}
     same_fit(res, replace(s, columns=s.columns[:5], options=options).fit())
 
