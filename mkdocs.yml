@@ -42,6 +42,7 @@ nav:
       - lambda.md
       - penalties.md
       - subsets.md
+      - slopes.md
       - residuals.md
       - glmm.md
       - covariances.md

@@ -86,9 +86,6 @@ def order_of_rows(s, res):
 def columns_as_candidates(s, res):
     if "missing" in s.options or res.slopes:  # candidates neither fill gaps nor gain slopes
         return
-    data = data.assign(
-        **{f"center({x})": data[x] - data[x].mean() for x in res.slopes.get("g", ())}
-    )
     options = s.options | {"candidates": s.data[s.columns[5:]]}
     same_fit(res, replace(s, columns=s.columns[:5], options=options).fit())
 
