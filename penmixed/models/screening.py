@@ -14,6 +14,7 @@ from penmixed.assembly.penalty_factors import automatically_free
 from penmixed.assembly.spelling import expression_for
 from penmixed.design.data import INTERCEPT, MAX_EFFECTS_PER_LEVEL, Design
 from penmixed.design.levels import constant_within
+from penmixed.design.step import Step
 from penmixed.errors import InputError, require_between, silenced
 from penmixed.formula.expressions import caller_namespace
 from penmixed.formula.parser import parse
@@ -26,8 +27,11 @@ from penmixed.selection.criteria import Criteria
 from penmixed.selection.cross_validation import CV
 from penmixed.selection.fitting import fit_design
 from penmixed.selection.settings import Settings
+from penmixed.subsets.slope_losses import SlopeLosses
 
 _RANDOM_INTERCEPT = -1  # in place of a column's number
+# The loss from a drop is only estimated. This share of it, less the margin, is counted on.
+_TRUSTED, _MARGIN = 0.5, 1.0
 
 
 class _Model(NamedTuple):
@@ -38,7 +42,7 @@ class _Model(NamedTuple):
 class _Trial(NamedTuple):
     variances: np.ndarray
     bic: float
-    columns: np.ndarray
+    step: Step
 
 
 @one_bar
@@ -49,18 +53,21 @@ def screen_random_effects(
     groups: str,
     kappa: float = 0.05,
     prune: bool = True,
+    weights: Any = None,
     missing: str | Impute = "drop",
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool = True,
 ) -> Screening:
-    """Find the covariates whose effect varies between groups.
+    """Find the covariates whose effect varies between groups, by the paper's procedure.
 
     1. A cross-validated lasso gives the candidates. The intercept is one too.
     2. Each gets a model with only that random effect, on the standardised covariate.
     3. Those with a variance above `kappa`, and a BIC no worse than the lasso's, stay.
     4. A joint fit with a diagonal covariance drops the zero variances.
     5. With `prune`, effects are removed one at a time while that lowers the BIC.
+
+    Unless you want this procedure, use `best_subset(slopes=...)`.
 
     Parameters
     ----------
@@ -74,6 +81,8 @@ def screen_random_effects(
         The least variance worth keeping, in the squared unit of the response.
     prune : bool
         False gives the published procedure, which tends to keep false slopes.
+    weights : str or array, optional
+        As in `lmm`. Every fit uses them. Give them again when you fit the final `formula`.
     missing : str or Impute
         As in `lmm`.
     seed : int
@@ -96,7 +105,7 @@ def screen_random_effects(
     if np.ndim(groups) != 0:
         raise InputError("`groups` must be the name of one column of the data.")
     by = quote(str(groups))
-    model = lmm(f"{formula} + (1 | {by})", data, missing=missing)
+    model = lmm(f"{formula} + (1 | {by})", data, weights=weights, missing=missing)
     design = model._design
 
     plain = replace(design, factors=[])
@@ -128,7 +137,7 @@ def screen_random_effects(
         formula += f" - {by}"
     table.index = [INTERCEPT if j == _RANDOM_INTERCEPT else design.names[j] for j in table.index]
     with silenced() if imputation(missing) else nullcontext():  # it has warned of these gaps
-        model = lmm(formula, data, missing=missing)
+        model = lmm(formula, data, weights=weights, missing=missing)
     results = model.fit(progress=progress)
     return Screening(table, formula, results, float(kappa), lasso_bic)
 
@@ -137,7 +146,7 @@ class _Sieve:
     """Runs the trials, and notes in the table where each candidate falls."""
 
     def __init__(self, design: Design, table: pd.DataFrame, workers: Workers) -> None:
-        self._table = table
+        self._design, self._table = design, table
         self._run = partial(workers.run, partial(_trial, design), label="Screening")
 
     def singly(self, candidates: list[int], kappa: float, lasso_bic: float) -> list[int]:
@@ -159,27 +168,60 @@ class _Sieve:
             return kept
         # Penalised fits would reward a slope for freeing its column from shrinkage, so the
         # comparison is between unpenalised fits of the joint fit's columns.
-        fixed = joint.columns
-        while kept:
-            models = [_Model(kept, fixed)]
-            for j in kept:
-                others = [k for k in kept if k != j]
-                models.append(_Model(others, fixed))
-                if j != _RANDOM_INTERCEPT:
-                    models.append(_Model(others, fixed[fixed != j]))
-            bics = np.array([trial.bic for trial in self._run(models)])
-            best = int(np.argmin(bics[1:])) + 1
-            if bics[best] > bics[0]:
+        model = _Model(kept, joint.step.columns)
+        [trial] = self._run([model])
+        while model.effects:
+            drops = _drops(model)
+            tried = self._contenders(drops, _floors(self._design, model, trial, drops), trial.bic)
+            best = min(sorted(tried), key=lambda i: tried[i].bic, default=None)
+            if best is None or tried[best].bic > trial.bic:
                 break
-            kept, fixed = self._narrow(kept, models[best].effects, "pruning"), models[best].fixed
-        return kept
+            self._narrow(model.effects, drops[best].effects, "pruning")
+            model, trial = drops[best], tried[best]
+        return model.effects
+
+    def _contenders(self, drops: list[_Model], floors: np.ndarray, bic: float) -> dict[int, _Trial]:
+        """Fits the most promising drop, and then all that might beat both it and `bic`."""
+        first = int(np.argmin(floors))
+        if floors[first] > bic:
+            return {}
+        [leader] = self._run([drops[first]])
+        rest = [i for i in np.flatnonzero(floors <= min(bic, leader.bic)).tolist() if i != first]
+        trials = self._run([drops[i] for i in rest]) if rest else []
+        return {first: leader} | dict(zip(rest, trials, strict=True))
 
     def _narrow(self, kept: list[int], survivors: list[int], step: str) -> list[int]:
         self._table.loc[sorted(set(kept) - set(survivors)), "fell_at"] = step
         return survivors
 
 
-def _trial(design: Design, model: _Model) -> _Trial:
+def _drops(model: _Model) -> list[_Model]:
+    """Each random effect removed, with its fixed effect left in and taken out."""
+    drops = []
+    for j in model.effects:
+        others = [k for k in model.effects if k != j]
+        drops.append(_Model(others, model.fixed))
+        if j != _RANDOM_INTERCEPT:
+            drops.append(_Model(others, model.fixed[model.fixed != j]))
+    return drops
+
+
+def _floors(design: Design, model: _Model, trial: _Trial, drops: list[_Model]) -> np.ndarray:
+    """A cautious estimate of the least BIC that each drop could reach."""
+    step, floors = trial.step, np.full(len(drops), -math.inf)
+    # The updates need an optimum, no aliased column, and weights that a drop leaves as they are.
+    if not step.converged or len(step.columns) < len(model.fixed) or step.certainty is not None:
+        return floors
+    losses = SlopeLosses(_design_of(design, model), step)
+    for i, drop in enumerate(drops):
+        [j], n_fixed = set(model.effects) - set(drop.effects), len(model.fixed) - len(drop.fixed)
+        held, regained = losses.of(model.effects.index(j), j if n_fixed else None)
+        loss = _TRUSTED * max(0.0, held - regained) - _MARGIN
+        floors[i] = trial.bic + loss - (1 + n_fixed) * math.log(design.n_rows)
+    return floors
+
+
+def _design_of(design: Design, model: _Model) -> Design:
     factors = []
     if effects := model.effects:
         values = [np.ones(design.n_rows) if j < 0 else design.x[j] for j in effects]
@@ -188,12 +230,15 @@ def _trial(design: Design, model: _Model) -> _Trial:
         factors = [replace(design.factors[0], values=np.array(values).T, names=names, terms=terms)]
     design = replace(design, factors=factors)
     if model.fixed is None:
-        design = replace(design, penalty_factor=np.where(automatically_free(design), 0.0, 1.0))
-    else:
-        design = design.restricted_to(model.fixed)
+        return replace(design, penalty_factor=np.where(automatically_free(design), 0.0, 1.0))
+    return design.restricted_to(model.fixed)
+
+
+def _trial(design: Design, model: _Model) -> _Trial:
+    design = _design_of(design, model)
     fit = fit_design(design, Settings())
     step = fit.steps[fit.chosen]
     bic = Criteria(design).of_step("bic", step)
     variances = step.scale * (step.root**2).sum(axis=1)
     # A fit that did not converge has no BIC to trust, and loses every comparison.
-    return _Trial(variances, bic if step.converged else math.inf, step.columns)
+    return _Trial(variances, bic if step.converged else math.inf, step)

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import penmixed as pm
 from penmixed.assembly import build
+from penmixed.models import screening
 from tests.support import assert_same_fit, real_data, small
 
 DATA = small(n_groups=25, p=20, q=3, cov_re=[0, 0.56, 0.56])
@@ -52,6 +54,39 @@ def test_pruning_only_removes():
         gone = pruned.table.index[pruned.table["fell_at"] == "pruning"]
         assert set(published.selected) == {*pruned.selected, *gone}
     assert any(pruned.selected != published.selected for pruned, published in pairs)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_pruning_skips_only_fits_that_lose(seed, monkeypatch):
+    data = small(seed, n_groups=30, p=8, q=3, cov_re=[0.56, 0.56, 0.56])
+    # Near copies take over each other's slopes, which updates with held variances cannot see.
+    noise = np.random.default_rng(seed).normal(0, 0.2, (2, len(data)))
+    data = data.assign(x6=data["x2"] + noise[0], x7=data["x3"] + noise[1])
+    fits, trial = [], screening._trial
+    monkeypatch.setattr(screening, "_trial", lambda *a: fits.append(1) or trial(*a))
+    quick, n_quick = screen(data), len(fits)
+    monkeypatch.setattr(screening, "_MARGIN", np.inf)
+    full = screen(data)
+    assert quick.table.equals(full.table) and quick.formula == full.formula
+    assert n_quick < len(fits) - n_quick
+
+
+def test_weights_reach_every_fit_and_are_no_candidate():
+    rng = np.random.default_rng(0)
+    w = rng.choice([0.02, 1.0], len(DATA), p=[0.2, 0.8])
+    data = DATA.assign(y=DATA["y"] + rng.normal(0, 0.5 * np.sqrt(1 / w - 1)))
+    result = screen(data.assign(w=w), weights="w")
+    assert result.selected == ["x2", "x3"]
+    assert "w" not in result.results.params
+    assert screen(data, weights=w).table.equals(result.table)
+    alone = pm.lmm("y ~ . + (0 + scale(x2) | group)", data, weights=w).fit()
+    assert result.table.loc["x2", "bic"] == pytest.approx(alone.bic, abs=1e-5)
+
+    res, group, rows = result.results, data["group"].to_numpy(), data.assign(Intercept=1.0)
+    z = stats.zscore(data[["x2", "x3"]].to_numpy(), ddof=1)
+    cov = np.diag(res.scale / w) + (group[:, None] == group) * (z @ res.cov_re.to_numpy() @ z.T)
+    mean = rows[res.params.index] @ res.params
+    assert res.llf == pytest.approx(stats.multivariate_normal(mean, cov).logpdf(data["y"]))
 
 
 def test_a_dummy_and_the_intercept_can_be_kept():
