@@ -12,7 +12,7 @@ from penmixed.design.gaps import Gaps
 from penmixed.errors import InputError, silenced
 from penmixed.formula.blocks import Block
 
-Entries = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # as the last four of `Gaps`
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # as `cells` to `shifts` in `Gaps`
 
 
 def gaps_of(
@@ -26,6 +26,7 @@ def gaps_of(
         for name in names[block.start : block.start + block.width]:
             del plain[name]
     targets = np.array([plain.get(name, -1) for name in recipe.filling.names], np.int32)
+    own = targets[targets >= 0], recipe.filling.limits[targets >= 0]
     targets, rows = targets[cells.columns], cells.rows
     shifts = filled.table.fills.values[cells.columns, cells.rows]
     np.subtract(cells.alone, shifts, out=shifts)  # a fifth of a large table may be gaps
@@ -40,8 +41,8 @@ def gaps_of(
     with silenced():
         coded = list(_coded_entries(recipe, blocks, filled))
     if coded:
-        return Gaps(rows, *map(np.concatenate, zip(entries, *coded, strict=True)))
-    return Gaps(rows, *entries)
+        entries = tuple(map(np.concatenate, zip(entries, *coded, strict=True)))  # type: ignore[assignment]
+    return Gaps(rows, *entries, *own)
 
 
 def _coded_entries(recipe: Recipe, blocks: list[Block], filled: Filled) -> Iterator[Entries]:

@@ -14,6 +14,7 @@ from penmixed.errors import InputError, require_choice, require_count
 from penmixed.response.families import response_of, space_of
 from penmixed.runtime.parallel import Workers
 from penmixed.selection.criteria import first_minimum
+from penmixed.selection.refilling import refilled
 from penmixed.selection.units import parts_of_groups, resampling_units, shuffled
 from penmixed.solver.effects import Effects
 
@@ -126,6 +127,7 @@ class Fold:
             self.levels.append(
                 whole.effect_rows[test] if whole.relation else renumbered[whole.codes[test]]
             )
+        self._gaps = design.gaps and refilled(self.train, self.test, self.levels)
 
     def fixed(self, step: Step) -> np.ndarray:
         """For all the rows, the offset plus the fixed effects."""
@@ -135,11 +137,9 @@ class Fold:
         return fixed
 
     def _tested(self, step: Step) -> np.ndarray:
-        """A row of a new group is filled as `predict` would: without the group's other rows."""
         test, fixed = self.test, self.test.linear_predictor(step.columns, step.coef)
-        if test.gaps is not None:
-            is_new = np.any([known < 0 for known in self.levels], axis=0)
-            fixed += is_new * test.gaps.as_new(step.all_coef(len(test.names)), test.n_rows)
+        if self._gaps is not None:
+            fixed += self._gaps.shifted(step.all_coef(len(test.names)), test.n_rows)
         return fixed
 
     def predicted(self, step: Step) -> np.ndarray:

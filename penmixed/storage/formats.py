@@ -123,7 +123,7 @@ _ADDED_3: Schema = {
     "FactorRecipe": _keys("slopes"),
     "Plink": _keys("path id"),
     "Design": _keys("", variance="VarianceTerms", gaps="Gaps"),
-    "Gaps": _keys("rows cells columns errors shifts"),
+    "Gaps": _keys("rows cells columns errors shifts plain limits"),
     "VarianceTerms": _keys("values center spread names"),
     "Step": _keys("polygenic row_weights nu certainty"),
     "Recipe": _keys("weights", variance="[Block]", filling="Filling"),

@@ -96,8 +96,8 @@ def test_a_cells_error_reaches_every_term_that_it_enters():
     assert ((own > 0) == data["a"].isna()).all()
     assert_allclose(gaps.variances(unit["a:b"], len(data)), own * data["b"] ** 2)
     assert_allclose(gaps.variances(3 * unit["a"] - unit["I(3 * a)"], len(data)), 0, atol=1e-20)
-    shifts = gaps.as_new(unit["a"], len(data))
-    assert_allclose(gaps.as_new(unit["a:b"], len(data)), shifts * data["b"], atol=1e-12)
+    shifts = gaps.shifted(unit["a"], len(data))
+    assert_allclose(gaps.shifted(unit["a:b"], len(data)), shifts * data["b"], atol=1e-12)
 
 
 @pytest.mark.parametrize("given", [True, "c", ["c"], {"c": 0.5}, pd.Series({"c": 0.5})])

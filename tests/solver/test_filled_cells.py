@@ -6,6 +6,7 @@ import pytest
 import penmixed as pm
 from benchmarks.imputed_fits import correlated, hidden
 from penmixed.selection import holding
+from penmixed.selection.cross_validation import assign_folds
 from tests.support.covariances import bound_beside_normal
 from tests.support.dense import DenseFit, lasso_slope
 
@@ -52,11 +53,15 @@ def test_cross_validation_fills_a_held_out_group_as_a_new_one():
     level = rng.normal(size=60)[data["g"]] + 0.05 * rng.normal(size=360)
     data = data.assign(y=3 * level + 0.3 * rng.normal(size=360), level=level)
     data.loc[rng.random(360) < 0.4, "level"] = np.nan
-    res = pm.lmm("y ~ . + (1 | g)", data, missing="impute").fit(criterion=pm.CV(5), n_steps=15)
-    # Nothing else predicts the column, so a new row's gap costs at least its variance.
-    is_gap = data["level"].isna()
-    assert res.path["cv"].min() > 9 * level[is_gap].var() * is_gap.mean()
-    assert np.mean((data["y"] - res.predict(data, random=False)) ** 2) < 0.3
+    model, cv = pm.lmm("y ~ . + (1 | g)", data, missing="impute"), pm.CV(5)
+    folds, errors = assign_folds(model._design, cv)[0], []
+    for fold in range(5):
+        old, new = data[folds != fold], data[folds == fold]
+        res = pm.lmm("y ~ . + (1 | g)", old, missing="impute").fit(n_steps=15)
+        errors += ((new["y"] - res.predict(new)) ** 2).tolist()
+    assert model.fit(criterion=cv, n_steps=15).path["cv"].min() == pytest.approx(
+        np.mean(errors), 0.03
+    )
 
 
 def test_inclusion_and_other_covariances_take_filled_columns():
