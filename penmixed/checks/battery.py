@@ -14,6 +14,7 @@ from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.design.step import Step
 from penmixed.errors import InputError
+from penmixed.inference.clusters import cluster_option
 from penmixed.response.families import response_class
 from penmixed.selection.fit import Fit
 from penmixed.solver.effects import Effects
@@ -130,4 +131,5 @@ def variance_note(
         found = spread.by_column(subject, spread.Sizes(subject))
     if not found.finding:
         return None
-    return f'{found.finding} P-values can then be far off. Use cov_type="cluster", or see check().'
+    advice = f"Use {option}, or see" if (option := cluster_option(design)) else "See"
+    return f"{found.finding} P-values can then be far off. {advice} check()."

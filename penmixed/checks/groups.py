@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from penmixed.checks.residuals import Residuals, summing
-from penmixed.checks.subject import CLUSTER, LEVEL, Finding, Subject, strongest, upper_tail
+from penmixed.checks.subject import LEVEL, Finding, Subject, strongest, upper_tail
 from penmixed.design.data import RandomFactor
 
 # An omitted slope spoils p-values long before it is plain to see, so it gets a wider level.
@@ -32,8 +32,10 @@ def random_slope(subject: Subject, level: float = SLOPE_LEVEL) -> Finding:
                 found.append(Finding(ratio, p))
                 continue
             text = f"The effect of {design.names[j]!r} differs between groups of {factor.name!r}."
-            term = subject.spelled(j)
-            remedy = f"Add (0 + {term} | {factor.name}) to the formula" if term else CLUSTER
+            term = subject.centered(j)
+            remedy = (
+                f"Add (0 + {term} | {factor.name}) to the formula" if term else subject.last_resort
+            )
             if subject.recipe.array_names is not None:
                 remedy = f"Add {design.names[j]!r} to exog_re"
             found.append(Finding(ratio, p, text, remedy, j))

@@ -8,7 +8,7 @@ import numpy as np
 
 from penmixed.assembly.recipe import Recipe
 from penmixed.checks.residuals import Residuals, inverse_diagonal
-from penmixed.checks.subject import CLUSTER, LEVEL, Finding, Subject, upper_tail
+from penmixed.checks.subject import LEVEL, Finding, Subject, upper_tail
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.design.step import Step
@@ -65,23 +65,36 @@ def find(residuals: Residuals) -> Outliers | None:
     if df < _LEAST_DF or not is_normal(residuals.design):
         return None
     limit, root = _limit(n, df, LEVEL), np.sqrt(residuals.diagonal)
+    doubt = _doubt(residuals)
     rounding = 1e-7 * np.sqrt(residuals.scale) + 1e-12 * np.abs(y * root).mean()
     u, shifts, aside = residuals.u, np.zeros(n), np.zeros(n, bool)
     for turn in range(_ROUNDS + 1):
-        z = np.abs(u) / root
+        z, slack = np.abs(u) / root, 1.0
+        if doubt is not None:
+            slack = np.sqrt(1 + doubt / max(robust_scale(z[~aside]), rounding) ** 2)
+            z /= slack
         if not (scale := robust_scale(z[~aside])) > rounding:
             return None  # most rows are fitted exactly, so there is nothing to judge by
         if (worst := z[~aside].max()) <= limit * scale or turn == _ROUNDS:
             break
         aside |= z > max(limit * scale, 0.6 * worst if turn < 3 else 0.0)
         u, shifts = _set_aside(residuals, aside, u, shifts)
-    sizes = np.where(aside, np.abs(shifts) * root, z) / scale
+    sizes = np.where(aside, np.abs(shifts) * root / slack, z) / scale
     rows = np.flatnonzero(aside & (sizes > limit))
     if len(rows) and len(np.unique(y)) <= 2:
         return None  # a rare event is no outlier
     largest = float(sizes.max())
     rows = rows[np.argsort(-sizes[rows], kind="stable")]
     return Outliers(rows, shifts, largest, _pvalue(n, df, largest), sizes[rows] @ sizes[rows] / n)
+
+
+def _doubt(residuals: Residuals) -> np.ndarray | None:
+    """What filled cells add to the variance of each row's z, where the weights lack it."""
+    design = residuals.design
+    if design.gaps is None or design.is_ordinary:
+        return None
+    doubt = design.gaps.variances(residuals.step.all_coef(len(design.names)), design.n_rows)
+    return doubt * residuals.diagonal
 
 
 def _set_aside(
@@ -174,4 +187,4 @@ def heavy_tails(subject: Subject, found: Outliers | None) -> Finding:
     if p >= LEVEL or ratio < 1.03:
         return Finding(ratio, p)
     text = "Large residuals are more common than a normal distribution allows."
-    return Finding(ratio, p, text, STUDENT if subject.design.is_ordinary else CLUSTER)
+    return Finding(ratio, p, text, STUDENT if subject.design.is_ordinary else subject.last_resort)

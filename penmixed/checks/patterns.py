@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from penmixed.checks.subject import CLUSTER, LEVEL, Finding, Subject, strongest, upper_tail
+from penmixed.checks.subject import LEVEL, Finding, Subject, strongest, upper_tail
 
 _LEAST_PAIRS, _LEAST_CORRELATION = 10, 0.1
 
@@ -33,7 +33,9 @@ def autocorrelation(subject: Subject) -> Finding:
     within = "" if factor is None else f" within groups of {factor.name!r}"
     text = f"Successive rows{within} have {'alike' if excess > 0 else 'opposite'} residuals."
     remedy = 'lmm(..., correlation=pm.AR1("<your time column>"))'
-    return Finding(correlation, p, text, CLUSTER if subject.has_row_variances else remedy)
+    return Finding(
+        correlation, p, text, subject.last_resort if subject.has_row_variances else remedy
+    )
 
 
 def curvature(subject: Subject) -> Finding:
@@ -64,7 +66,7 @@ def curvature(subject: Subject) -> Finding:
         if p >= LEVEL:
             found.append(Finding(z, p))
             continue
-        name, term = subject.design.names[j], subject.spelled(j)
+        name, term = subject.design.names[j], subject.centered(j)
         text = (
             f"The effect of {name!r} is not a straight line: it bends {'up' if z > 0 else 'down'}."
         )

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from penmixed.checks.outliers import STUDENT, is_normal, robust_scale
-from penmixed.checks.subject import CLUSTER, LEVEL, Finding, Subject, strongest, upper_tail
+from penmixed.checks.subject import LEVEL, Finding, Subject, strongest, upper_tail
 from penmixed.formula.scanner import quote
 
 _LEAST_RATIO = 1.2  # of two standard deviations; less does no harm, however significant
@@ -57,10 +57,12 @@ def _times(ratio: float, values: str, sides: tuple[str, str] = ("high", "low")) 
 
 def _modelled(subject: Subject, terms: Sequence[str | None]) -> str:
     if not subject.design.is_ordinary or not terms or None in terms:
-        return CLUSTER
+        return subject.last_resort
     formula = "~ " + " + ".join(map(str, terms))
-    if subject.has_row_variances:
-        return f"Add {formula[2:]} to variance="
+    if (variance := subject.design.variance) is not None:
+        known = {name.replace(" ", "") for name in variance.names}
+        new = [str(term) for term in terms if str(term).replace(" ", "") not in known]
+        return f"Add {' + '.join(new)} to variance=" if new else subject.last_resort
     return (
         f"lmm(..., variance={formula!r})" if '"' in formula else f'lmm(..., variance="{formula}")'
     )
@@ -107,7 +109,7 @@ def by_group(subject: Subject, sizes: Sizes) -> Finding:
         remedy = _modelled(subject, [f"C({quote(factor.name)})"])
         if factor.n_levels > _MAX_LEVELS or counts.min() < 4 or len(own.columns) > 1:
             can_discount = subject.design.is_ordinary and is_normal(subject.design)
-            remedy = STUDENT if can_discount else CLUSTER
+            remedy = STUDENT if can_discount else subject.last_resort
         found.append(Finding(ratio, p, text, remedy))
     return strongest(found)
 
@@ -137,7 +139,7 @@ def by_column(subject: Subject, sizes: Sizes) -> Finding:
                 found.append(Finding(ratio, p))
             elif bent:
                 text = _times(ratio, f"values of {name!r}", ("extreme", "central"))
-                remedy = _modelled(subject, [term, f"I({term}**2)"])
+                remedy = _modelled(subject, [term, f"I({subject.centered(j)}**2)"])
                 found.append(Finding(ratio, p, text, remedy, j))
             else:
                 text = _times(ratio, f"values of {name!r}")

@@ -13,10 +13,11 @@ from penmixed.assembly.spelling import expression_for
 from penmixed.checks.residuals import Residuals
 from penmixed.design.data import Design, RandomFactor
 from penmixed.design.step import Step
+from penmixed.inference.clusters import cluster_option
 
 # With up to nine checks, a right model then has any finding about once in twenty fits.
 LEVEL = 0.005
-CLUSTER = 'refit(cov_type="cluster")'
+_FAR = 0.5  # standard deviations, from a column's mean to zero
 _SHORTLIST, _BLOCK_CELLS = 2, 1_000_000
 _CELLS, _QUICK_CELLS = 20_000_000, 200_000  # that a first look at the columns may read
 
@@ -55,6 +56,12 @@ class Subject:
         return self.design.variance is not None or self.design.residuals == "student"
 
     @property
+    def last_resort(self) -> str:
+        """The remedy for a flaw that the model cannot take in."""
+        option = cluster_option(self.design)
+        return f"refit({option})" if option else "None suits this model: distrust its p-values"
+
+    @property
     def stride(self) -> int:
         """A first look at long data takes one row in so many."""
         width, n = len(self.residuals.step.columns) + len(self.others), self.design.n_rows
@@ -70,6 +77,12 @@ class Subject:
             text = text if j < stored.start else None
         is_name = text is None or text.isidentifier() or text == f"`{self.design.names[j]}`"
         return text if is_name else f"I({text})"
+
+    def centered(self, j: int) -> str | None:
+        """As `spelled`, for a slope or a square: about a far zero, they mimic a lower term."""
+        term = self.spelled(j)
+        is_far = abs(self.design.center[j]) > _FAR * self.design.spread[j]
+        return f"center({term})" if term and is_far else term
 
     def suspects(
         self, score: Callable[[np.ndarray], np.ndarray], rows: Any, without: Any = ()

@@ -33,6 +33,13 @@ def independent(terms: np.ndarray) -> np.ndarray:
     return np.array(found, dtype=bool)
 
 
+def _own_ranges(terms: np.ndarray) -> np.ndarray:
+    """Of what the other terms leave of each: a year and its square need large, opposite slopes."""
+    centered = terms - terms.mean(axis=1, keepdims=True)
+    inverse = np.linalg.pinv(centered @ centered.T, 1e-15, hermitian=True)
+    return np.maximum(np.ptp(inverse @ centered, axis=1) / (inverse.diagonal() + 1e-300), 1e-9)
+
+
 class RowSpace(CovarianceSpace):
     is_plain = False
 
@@ -42,7 +49,7 @@ class RowSpace(CovarianceSpace):
             # A fold can lack a level, whose parameter then stays at zero.
             self.terms = variance.values * (usable := independent(variance.values))[:, None]
             self.ranges = np.maximum(np.ptp(self.terms, axis=1), 1e-9)
-            bounds = usable * math.log(MAX_RATIO) / self.ranges
+            bounds = usable * math.log(MAX_RATIO) / np.minimum(self.ranges, _own_ranges(self.terms))
             extras = [Extra(n, 0.0, -b, b) for n, b in zip(variance.names, bounds, strict=True)]
         super().__init__(design.factors, design.weights, extras)
 

@@ -29,7 +29,7 @@ def curves(
         raise InputError(f"{by!r} is not a grouping factor. {suggestion(str(by), names)}")
     own = [design.names.index(name)] if name in design.names and name != INTERCEPT else []
     if not own and name not in recipe.sources:
-        known = [*recipe.sources, *design.names[1:]]
+        known = list(dict.fromkeys([*recipe.sources, *design.names[1:]]))
         raise InputError(
             f"{name!r} is no numeric predictor of the model. {suggestion(str(name), known)}"
         )

@@ -43,7 +43,7 @@ def _vanishing(spec: Specification, step: Step) -> str | None:
     # Where the likelihood flattens out, a fit stops short of the bound.
     if not bounded.any() and logs.min() > logs.max() - 0.7 * np.log(MAX_RATIO):
         return None
-    sizes = np.abs(step.extras) * space.ranges
+    sizes = np.abs(step.extras) / [extra.high or np.inf for extra in space.extras]
     names = [name for name, size in zip(terms.names, sizes, strict=True) if size > sizes.max() / 2]
     rows = spec.recipe.index[least | (logs == logs.min())].tolist()
     return (

@@ -71,6 +71,17 @@ def clusters_for(design: Design, cov_type: str, group: str | None) -> Clusters |
     return clusters
 
 
+def cluster_option(design: Design) -> str | None:
+    """The arguments that give cluster-robust errors for this design, if any do."""
+    for group in [None, *_groupings(design)]:
+        try:
+            clusters_for(design, "cluster", group)
+        except InputError:
+            continue
+        return 'cov_type="cluster"' + ("" if group is None else f", group={group!r}")
+    return None
+
+
 def _link_between(design: Design, clusters: Clusters) -> str | None:
     codes = clusters.codes
     if design.polygenic is not None:

@@ -194,11 +194,8 @@ class Model(Generic[R]):
         ['x2', 'x3', 'x4', 'x5']
         """
         design = self._design
-        weighs_gaps = design.gaps is not None and isinstance(self._spec.space, RowSpace)
-        if criterion is None and (design.residuals == "student" or weighs_gaps):
-            criterion = "mbic"
         settings = Settings.checked(
-            criterion=criterion,
+            criterion=self._subset_criterion(criterion),
             max_selected=max_selected,
             selector="best_subset",
             units=units,
@@ -208,6 +205,11 @@ class Model(Generic[R]):
             return self._results._announced(self, fit_design(design, settings, self._spec.space))
         spec, fit = search_slopes(self._spec, settings, slopes)
         return self._results._announced(self._of(spec), fit)
+
+    def _subset_criterion(self, given: str | CV | None) -> str | CV | None:
+        weighs_gaps = self._design.gaps is not None and isinstance(self._spec.space, RowSpace)
+        leans = self._design.residuals == "student" or weighs_gaps
+        return "mbic" if given is None and leans else given
 
     def multisplit(
         self,
@@ -254,6 +256,8 @@ class Model(Generic[R]):
         >>> model.multisplit(n_splits=10).query("pvalue_adj < 0.05").index.tolist()
         ['x2', 'x3', 'x4', 'x5']
         """
+        if selector == "best_subset":
+            criterion = self._subset_criterion(criterion)
         settings = Settings.checked(penalty=penalty, criterion=criterion, selector=selector)
         require_count("n_splits", n_splits, 1)
         halves = random_halves(self._design, group, n_splits, seed)

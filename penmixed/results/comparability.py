@@ -7,7 +7,7 @@ depend on the order.
 import numpy as np
 
 from penmixed.design.data import GAUSSIAN, STUDENT, Design, RandomFactor
-from penmixed.errors import InputError, warn
+from penmixed.errors import InputError, listing, warn
 from penmixed.results.fitted import Results
 
 # A family, and the one that it is a limit of.
@@ -38,6 +38,19 @@ def require_comparable(small: Results, large: Results, *, tied: bool) -> None:
         )
     if not tied and not _holds_offset(small, large):
         warn("The fits have different offsets, so they are not nested and the test is not valid.")
+    if differing := _filled_differently(small, large):
+        warn(
+            f"The fits fill the gaps of {listing(differing)} from different predictors, so they "
+            "are not nested and the test is not valid. Use `wald_test` on the larger fit."
+        )
+
+
+def _filled_differently(small: Results, large: Results) -> list[str]:
+    """A further predictor improves the others' fills, which would pass for its own effect."""
+    if small._recipe.filling is None or large._recipe.filling is None:
+        return []
+    a, b = _fixed_columns(small), _fixed_columns(large)
+    return [name for name in a if name in b and not _close(np.sort(a[name]), np.sort(b[name]))]
 
 
 def _close(a: np.ndarray, b: np.ndarray) -> bool:
