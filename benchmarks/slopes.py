@@ -10,7 +10,6 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import penmixed as pm
-from benchmarks import designs
 from benchmarks.checks import flawed
 from benchmarks.common import options, over_seeds, print_table, real_data
 from benchmarks.designs import Study
@@ -26,11 +25,12 @@ def chained(groups: int = 30, size: int = 10, p: int = 300) -> tuple[np.ndarray,
     return x, np.arange(groups).repeat(size)
 
 
-def mice() -> tuple[np.ndarray, np.ndarray]:
-    """Every fourth SNP without a duplicate, in the cages of five mice or more."""
-    x, cages = designs.real_predictors("mice")
-    kept = (cages.map(cages.value_counts()) >= 5).to_numpy()
-    return np.unique(x[kept].to_numpy(float)[:, ::4], axis=1), pd.factorize(cages[kept])[0]
+def mice(stride: int) -> tuple[np.ndarray, np.ndarray]:
+    """500 SNPs, less their duplicates, in the cages of five mice or more."""
+    data = real_data("mice.csv.gz")
+    data = data[data["cage"].map(data["cage"].value_counts()) >= 5]
+    x = data.drop(columns=["bmi", "cage"]).iloc[:, 3 : 3 + 500 * stride : stride]
+    return np.unique(x.to_numpy(float), axis=1), pd.factorize(data["cage"])[0]
 
 
 def sloped(
@@ -66,9 +66,9 @@ def paper(name: str, seed: int) -> tuple[Study, set[str]]:
 
 
 def recovery(draws: int, jobs: int) -> Iterator[list[str]]:
-    sources = {"chained": chained()} | (
-        {} if real_data("mice.csv.gz") is None else {"mice": mice()}
-    )
+    sources = {"chained": chained()}
+    if real_data("mice.csv.gz") is not None:
+        sources |= {"every 20th SNP": mice(20), "every 4th SNP": mice(4)}
     kinds = {"around ±1": {}, "around zero": {"mean": 0.0}, "no slope": {"count": 0}}
     cases: dict[str, Any] = {
         f"{name}, {x.shape[0]} × {x.shape[1]}, {kind}": partial(sloped, x=x, g=g, **own)

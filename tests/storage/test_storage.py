@@ -21,12 +21,8 @@ DATA = small()
 
 @pytest.mark.parametrize("version", range(1, storage.FORMAT + 1))
 @pytest.mark.filterwarnings("ignore:Outliers")  # the model leaves out a random slope
-def test_every_format_still_opens_whole(version, tmp_path):
+def test_every_format_still_opens_whole(version):
     folder = REFERENCE / "pickles"
-    if version == storage.FORMAT and not (folder / f"format_{version}.pkl").exists():
-        # A format gets its reference pickle once its schema is final.
-        python(folder / "make.py", cwd=tmp_path)
-        folder = tmp_path
     with open(folder / f"format_{version}.pkl", "rb") as file:
         stored = PlainUnpickler(file).load()
     data = pd.DataFrame(stored["data"], index=[f"row {k}" for k in range(60)])
@@ -44,10 +40,18 @@ def test_every_format_still_opens_whole(version, tmp_path):
         predicted = res.predict(data, **further.get(name, {}))
         assert predicted.dropna().to_dict() == pytest.approx(expected["fitted"])
         assert "Variance components" in str(res.summary())
-        assert res.refit(reml=False).llf >= res.llf - 1e-6 or name == "refit"
+        # REML has another likelihood, and with filled cells β does not maximise it.
+        assert res.refit(reml=False).llf >= res.llf - 1e-6 or name in ("refit", "cluster", "rows")
         assert res.plot_path().axes
     intervals = stored["results"]["given"].predict_interval(data[:3], weights=np.ones(3), folds=3)
     assert intervals.notna().all(axis=None)
+    if version >= 3:
+        rows, slopes, cluster = (stored["results"][name] for name in ("rows", "slopes", "cluster"))
+        assert (rows.nu, rows.variance_params.to_dict()) == stored["rows"]
+        assert rows.impute(data)["x4"].notna().all() and rows.robust_weights.notna().all()
+        assert (slopes.slopes, slopes.slope_evidence()["gain"].tolist()) == stored["slopes"]
+        assert cluster.bse.to_dict() == pytest.approx(stored["cluster"])
+        assert stored["impute"] == pm.Impute(below_limit={"a": 1.0})
     if version >= 2:
         inclusion, sets, probabilities = stored["inclusion"]
         assert (inclusion.sets, inclusion.probabilities.to_dict()) == (sets, probabilities)

@@ -44,6 +44,18 @@ results |= {
     "structured": structured.fit(n_steps=8),
     "candidates": pm.lmm("y ~ x2 + (1 | group)", data, candidates=markers).fit(n_steps=8),
 }
+rows = pm.lmm(
+    "y ~ x3 + x4 + I(x4^2) + x5 + arm + (1 | group)",
+    data,
+    residuals="student",
+    variance="~ site",
+    missing=pm.Impute(below_limit=["x5"]),
+)
+results |= {
+    "rows": rows.fit(n_steps=8),
+    "slopes": pm.lmm("y ~ x2 + x3 + x5 + (1 | group)", data).best_subset(slopes="group"),
+    "cluster": results["subset"].refit(cov_type="cluster"),
+}
 inclusion = model.inclusion(n_draws=50)
 stability = model.stability_selection(n_subsamples=4)
 stored = {
@@ -62,6 +74,10 @@ stored = {
     "screening": (screening, screening.selected, screening.results.llf),
     "stability": (stability, stability.selected, stability.error_bound),
     "inclusion": (inclusion, inclusion.sets, inclusion.probabilities.to_dict()),
+    "rows": (results["rows"].nu, results["rows"].variance_params.to_dict()),
+    "slopes": (results["slopes"].slopes, results["slopes"].slope_evidence()["gain"].tolist()),
+    "cluster": results["cluster"].bse.to_dict(),
+    "impute": pm.Impute(below_limit={"a": 1.0}),
     "correlations": [pm.AR1("t"), pm.CAR1("t", "g")],
     "settings": [pm.CV(3, one_se=True), pm.MCP(gamma=2), pm.SCAD(), pm.ElasticNet()],
 }
