@@ -260,6 +260,26 @@ def row_variances() -> Iterator[Row]:
         yield row(f"{len(data):,} rows, variance, lam=0", "glmmTMB", *times)
 
 
+def filled_gaps() -> Iterator[Row]:
+    def with_gaps(data: pd.DataFrame) -> Callable[[], Any]:
+        gaps = np.random.default_rng(0).random(data.shape) < 0.05
+        data = data.mask(gaps & ~data.columns.isin(["y", "group"]))
+        return lambda: pm.lmm("y ~ . + (1 | group)", data, missing="impute").fit(progress=False)
+
+    if (data := real_data("riboflavin.csv.gz")) is not None:
+        timers = [call(with_gaps(data)), call(partial(fit, "y ~ . + (1 | group)", data))]
+        yield row("riboflavin, 5% missing", "the complete fit", *race(timers, 9))
+    for work, small, large in [
+        ("100,000 × 100", {"n_groups": 1000, "group_size": 10, "p": 100}, {"n_groups": 10_000}),
+        ("120 × 20,000", {"n_groups": 20, "p": 2000}, {"p": 20_000}),
+    ]:
+        fits = [with_gaps(simulate(**size)) for size in (small | large, small)]
+        peer = f"a tenth of the {'columns' if 'p' in large else 'rows'}"
+        yield row(f"{work}, 5% missing", peer, *race([call(each) for each in fits], 1))
+        if "n_groups" in large:
+            yield row(f"{work}, 5% missing", "the bytes of X", peak_bytes(fits[0]), 8e7, megabytes)
+
+
 def scaling() -> Iterator[Row]:
     for work, small, large in [
         ("100,000 × 100", {"n_groups": 1000, "group_size": 10, "p": 100}, {"n_groups": 10_000}),
@@ -315,6 +335,7 @@ def main() -> None:
         generalized,
         covariances,
         row_variances,
+        filled_gaps,
         scaling,
         memory,
         startup,
