@@ -8,6 +8,7 @@ import numpy as np
 from penmixed.checks.residuals import Residuals, summing
 from penmixed.checks.subject import LEVEL, Finding, Subject, strongest, upper_tail
 from penmixed.design.data import RandomFactor
+from penmixed.formula.scanner import quote
 
 # An omitted slope spoils p-values long before it is plain to see, so it gets a wider level.
 SLOPE_LEVEL = 0.03
@@ -17,7 +18,7 @@ _SIGNIFICANT = 1.96
 
 def random_slope(subject: Subject, level: float = SLOPE_LEVEL) -> Finding:
     design, residuals, found = subject.design, subject.residuals, []
-    for _, factor in subject.groupings:
+    for k, factor in subject.groupings:
         # Whole groups if there are many, and else some rows of each.
         skip = min(subject.stride, max(factor.n_levels // 100, 1))
         rows = np.flatnonzero(factor.codes % skip == 0)[:: subject.stride // skip]
@@ -33,9 +34,8 @@ def random_slope(subject: Subject, level: float = SLOPE_LEVEL) -> Finding:
                 continue
             text = f"The effect of {design.names[j]!r} differs between groups of {factor.name!r}."
             term = subject.centered(j)
-            remedy = (
-                f"Add (0 + {term} | {factor.name}) to the formula" if term else subject.last_resort
-            )
+            group = ":".join(map(quote, subject.recipe.factors[k].columns))
+            remedy = f"Add (0 + {term} | {group}) to the formula" if term else subject.last_resort
             if subject.recipe.array_names is not None:
                 remedy = f"Add {design.names[j]!r} to exog_re"
             found.append(Finding(ratio, p, text, remedy, j))

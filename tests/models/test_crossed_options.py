@@ -35,11 +35,12 @@ def test_a_variance_in_a_year_and_its_square_ignores_the_origin(data):
     assert far.fit(lam=0).llf == pytest.approx(near.fit(lam=0).llf, abs=1e-4)
 
 
-def test_a_suggested_slope_works_far_from_zero(data):
-    data = with_slope(data).assign(x=data["x"] + 50)
-    remedy = pm.lmm(FORMULA, data).fit(lam=0).check()["remedy"]["random slope"]
+def test_a_suggested_slope_works_far_from_zero_and_with_any_name(data):
+    data = with_slope(data).assign(x=data["x"] + 50).rename(columns={"g": "my g"})
+    formula = "y ~ x + z + (1 | `my g`)"
+    remedy = pm.lmm(formula, data).fit(lam=0).check()["remedy"]["random slope"]
     [term] = re.findall("Add (.*) to the formula", remedy)
-    assert pm.lmm(f"{FORMULA} + {term}", data).fit(lam=0).scale < 1.3
+    assert pm.lmm(f"{formula} + {term}", data).fit(lam=0).scale < 1.3
 
 
 def test_only_new_terms_are_suggested_for_the_variance(data):
