@@ -38,14 +38,6 @@ class CovarianceSpace(RandomTerms):
             other.n_effects, other.ghosts = len(other.layout.columns), ghosts
         return other
 
-    def reweighted(self, weights: np.ndarray) -> Self:
-        """Other row weights. The layout, Z, the meaning of θ and the ridges are shared."""
-        assert self.is_plain and self.n_rows == len(self.z) == len(weights)
-        other = copy.copy(self)
-        other.ridges, other.weights = self.ridges, weights
-        other.logdet_weights = float(np.log(weights).sum())
-        return other
-
     def whitened(self, whitening: Whitening) -> Self:
         """The space of TH Tᵀ, whose residuals are independent."""
         white = copy.copy(self)

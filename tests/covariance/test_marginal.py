@@ -57,10 +57,3 @@ def test_strided_and_integer_arguments_are_read_as_such(space):
     np.testing.assert_allclose(covariance.derivatives(x).solved, covariance.solve(1.0 * x).solved)
     sums = space.sum_by_effect(X)
     assert (covariance.explained(sums) == covariance.explained(np.asfortranarray(sums))).all()
-
-
-def test_other_weights_share_the_layout_and_leave_the_space_alone(space):
-    other = space.reweighted(WEIGHTS[::-1].copy())
-    assert other.layout is space.layout and other.z is space.z
-    check(other.covariance(space.start()), dense_slopes(space), WEIGHTS[::-1])
-    check(space.covariance(space.start()), dense_slopes(space), WEIGHTS)
