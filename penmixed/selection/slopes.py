@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from penmixed.covariance.space import CovarianceSpace
+from penmixed.covariance.theta import Theta
 from penmixed.design.data import MAX_EFFECTS_PER_LEVEL, Design
 from penmixed.design.levels import Strata
 from penmixed.design.step import Step
@@ -35,6 +36,8 @@ _ALIKE, _RIVALS = (
     0.3,
     20,
 )  # the correlation, and the number, of the columns that a slope may move to
+_MARK = "slope of column "  # until the search ends, and the slopes get their names
+_ROUGH = 1e-3  # in standard errors; the llf is then right to half its square
 _TIE = 1e-4
 _WHOLLY = 1 - 1e-6  # of a column's variance between groups: a slope would mimic the intercept
 
@@ -44,7 +47,9 @@ class Slope(NamedTuple):
     column: int
 
 
-def with_slopes(design: Design, slopes: list[Slope], name: Callable[[int], str] = str) -> Design:
+def with_slopes(
+    design: Design, slopes: list[Slope], name: Callable[[int], str] = f"{_MARK}{{}}".format
+) -> Design:
     """Independent slopes on centred columns, which are then unpenalised."""
     factors, penalty_factor = list(design.factors), design.penalty_factor.copy()
     for k, factor in enumerate(factors):
@@ -79,6 +84,15 @@ class _Model(NamedTuple):
         return [_Model(rest, columns) for columns in dict.fromkeys([self.columns, without])]
 
 
+def _effects(design: Design) -> list[tuple[int, int | str]]:
+    """Labels for the random columns. The formula's own go by position, as names can repeat."""
+    return [
+        (k, name if name.startswith(_MARK) else i)
+        for k, factor in enumerate(design.factors)
+        for i, name in enumerate(factor.names)
+    ]
+
+
 class _Fitted(NamedTuple):
     design: Design
     space: CovarianceSpace
@@ -100,6 +114,7 @@ class SlopeSearch:
         self._llfs: dict[_Model, float] = {}
         self._deviations: dict[tuple[_Model, Slope], float] = {}
         self._recent: dict[_Model, _Fitted] = {}
+        self._settled: set[_Model] = set()
         self._rankings: dict[_Model, list[tuple[float, Slope]]] = {}
 
     def run(self) -> tuple[list[Slope], Fit]:
@@ -130,12 +145,33 @@ class SlopeSearch:
         if model not in self._recent:
             design = with_slopes(self._design, list(model.slopes))
             space, columns = space_of(design), np.append(self._free, sorted(model.columns))
-            step = unpenalized_step(design, columns.astype(np.int64), space)
+            step = unpenalized_step(
+                design,
+                columns.astype(np.int64),
+                space,
+                start=self._start(design, space),
+                tolerance=_ROUGH,
+            )
             # Each holds a copy of Z, so only the last few are kept.
             self._recent = dict([*self._recent.items()][-2 * _TRIED :])
             self._recent[model] = _Fitted(design, space, step)
             self._note_deviations(model, design, step)
         return self._recent[model]
+
+    def _start(self, design: Design, space: CovarianceSpace) -> Theta | None:
+        """The variances of the last good fit, with any further slope as variable as the noise."""
+        near = next((f for f in reversed(self._recent.values()) if f.step.converged), None)
+        if near is None or not design.is_ordinary:
+            return None
+        known = dict(zip(_effects(near.design), near.step.root, strict=True))
+        spreads = np.concatenate([factor.values.std(axis=0) for factor in design.factors])
+        root = np.zeros((len(spreads), len(known) + len(spreads)))
+        for i, effect in enumerate(_effects(design)):
+            if effect in known:
+                root[i, : len(known)] = known[effect]
+            else:
+                root[i, len(known) + i] = 0.5 / spreads[i]
+        return space.theta_of(near.step._replace(root=root, row_weights=None, certainty=None))
 
     def _note_deviations(self, model: _Model, design: Design, step: Step) -> None:
         deviations = np.sqrt(step.scale * np.square(step.root).sum(axis=1))
@@ -215,14 +251,16 @@ class SlopeSearch:
 
     def _improved(self, model: _Model) -> _Model:
         """The first move that lowers the criterion is taken, until none does."""
-        while True:
+        while model not in self._settled:
             least = self._score(model) - _TIE
             moves = (each for kind in (self._additions, self._exchanges) for each in kind(model))
             if (
                 better := next((each for each in moves if self._score(each) < least), None)
             ) is None:
-                return model
-            model = better
+                self._settled.add(model)
+            else:
+                model = better
+        return model
 
     def _evidence(self, model: _Model) -> SlopeEvidence:
         """For each slope, the model with it against the best one without it."""

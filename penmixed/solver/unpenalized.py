@@ -6,16 +6,23 @@ import numpy as np
 
 from penmixed.covariance.composite import CompositeSpace
 from penmixed.covariance.space import CovarianceSpace
+from penmixed.covariance.theta import Theta
 from penmixed.design.data import Design
 from penmixed.design.step import Step
 from penmixed.penalties.kinds import Lasso
 from penmixed.response.families import space_of
-from penmixed.solver.point import PointSolver
+from penmixed.solver.point import THETA_TOLERANCE, PointSolver
 from penmixed.solver.prepared import Prepared
 
 
 def unpenalized_step(
-    design: Design, columns: np.ndarray, space: CovarianceSpace, *, reml: bool = False
+    design: Design,
+    columns: np.ndarray,
+    space: CovarianceSpace,
+    *,
+    reml: bool = False,
+    start: Theta | None = None,
+    tolerance: float = THETA_TOLERANCE,
 ) -> Step:
     """Aliased columns are left out of the step."""
     prepared = Prepared(design.restricted_to(columns), Lasso(), reml=reml, space=space)
@@ -24,7 +31,9 @@ def unpenalized_step(
         plain = replace(design, polygenic=None)
         step = unpenalized_step(plain, columns, space_of(plain), reml=reml)
         return step._replace(extras=np.append(0.0, step.extras))
-    step = prepared.step(PointSolver(prepared.problem).solve_null().point._replace(mu=0.0))
+    step = prepared.step(
+        PointSolver(prepared.problem).solve_null(start, tolerance).point._replace(mu=0.0)
+    )
     return step._replace(n_selected=int(design.is_penalized[step.columns].sum()))
 
 
