@@ -90,8 +90,8 @@ class GaussianProfile:
 
     def _whitened_free(self, gram: np.ndarray) -> np.ndarray:
         """A basis of the unpenalised columns that is orthonormal under H⁻¹."""
-        root = np.triu(gram[: self._n_free, : self._n_free])
-        return solve_triangular(root, self._problem.free, trans="T")
+        root, free = np.triu(gram[: self._n_free, : self._n_free]), self._problem.free
+        return solve_triangular(root, free, trans="T") if len(free) else free
 
     def _restrict(self, covariance: Covariance, gram: np.ndarray, gradient: np.ndarray) -> float:
         """REML's log|XᵀH⁻¹X|, whose gradient is added."""

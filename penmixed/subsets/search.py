@@ -71,9 +71,10 @@ class SubsetSearch:
             elif not self._best[count][1].degeneracy:
                 count += 1  # shows that the criterion rises
         points = [point for _, point in self._best[:count]]
-        return Subsets(
-            points[:1] + [self._fitter.solve(p.columns, p.theta).point for p in points[1:]], ending
-        )
+        points[1:] = [self._fitter.solve(p.columns, p.theta).point for p in points[1:]]
+        # A rough fit can stop short of a collapse.
+        lost = [k for k, point in enumerate(points) if k and point.degeneracy == "collapsed"]
+        return Subsets(points[: lost[0]], "cut") if lost else Subsets(points, ending)
 
     def _search_widely(self, point: Point, chosen_size: int) -> None:
         beam, top = self._beam(point), len(self._best) + 1
