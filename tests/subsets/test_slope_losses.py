@@ -23,7 +23,10 @@ def test_the_held_loss_is_that_of_dense_least_squares(fixed):
             np.diag(1 / weights) + (group[:, None] == group) * (z * tau @ z.T)
         )
         x, y = np.linalg.solve(root, rows[names]), np.linalg.solve(root, rows["y"])
-        return len(y) * np.log(np.linalg.lstsq(x, y, rcond=None)[1][0]) + 2 * np.log(np.diag(root)).sum()
+        return (
+            len(y) * np.log(np.linalg.lstsq(x, y, rcond=None)[1][0])
+            + 2 * np.log(np.diag(root)).sum()
+        )
 
     for k, gone in [(0, None), (1, None), (1, "x2"), (2, "x3")]:
         after = deviance(tau * (np.arange(3) != k), [n for n in design.names if n != gone])
