@@ -171,6 +171,7 @@ def test_the_regressor_and_the_array_constructor():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The residuals are")  # by chance, among so many draws
 @pytest.mark.parametrize("p", [3, 150])
 def test_tests_keep_their_level(p):
     tables = [
