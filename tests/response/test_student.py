@@ -171,7 +171,7 @@ def test_the_regressor_and_the_array_constructor():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The residuals are")  # by chance, among so many draws
+@pytest.mark.filterwarnings("ignore:.*P-values can then be far off")  # by chance, in some draws
 @pytest.mark.parametrize("p", [3, 150])
 def test_tests_keep_their_level(p):
     tables = [
