@@ -23,6 +23,10 @@ class CovarianceSpace(RandomTerms):
             return Covariance(self, theta)
         return SerialCovariance(self, theta, lambda by: self.whitened(by).covariance(theta))
 
+    def weighted(self, theta: Theta, weights: np.ndarray) -> Covariance:
+        """With these weights in place of its own, as Laplace's approximation needs it."""
+        return Covariance(self, theta, weights)
+
     def standing_in(
         self, z: np.ndarray, cell: np.ndarray, ghosts: tuple[np.ndarray, np.ndarray] | None
     ) -> Self:

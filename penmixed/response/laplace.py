@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from penmixed.covariance.marginal import Covariance, Solution
-from penmixed.covariance.terms import RandomTerms
+from penmixed.covariance.space import CovarianceSpace
 from penmixed.covariance.theta import Theta
 
 _MAX_NEWTON_STEPS = 100
@@ -75,7 +75,7 @@ class Mode(NamedTuple):
 
 
 class Laplace:
-    def __init__(self, likelihood: Rows, space: RandomTerms) -> None:
+    def __init__(self, likelihood: Rows, space: CovarianceSpace) -> None:
         self.likelihood, self.space = likelihood, space
 
     def mode(
@@ -86,14 +86,14 @@ class Laplace:
         eta = self.likelihood.start() if near is None else near.eta
         terms = self.likelihood.terms(eta, extras) if near is None else near.terms
         same = near is not None and near.covariance.theta is theta
-        covariance = near.covariance if near and same else Covariance(space, theta, terms.weights)
+        covariance = near.covariance if near and same else space.weighted(theta, terms.weights)
         u = covariance.solve(eta - fixed + terms.slope / terms.weights).spherical
         random, converged = covariance.by_row(u), False
         terms = self.likelihood.terms(fixed + random, extras)
         if not terms.weights.max() < 1e20:
             u, random, terms = 0 * u, 0 * random, self.likelihood.terms(fixed, extras)
         for turn in range(_MAX_NEWTON_STEPS):
-            covariance = Covariance(space, theta, terms.weights)
+            covariance = space.weighted(theta, terms.weights)
             solution = covariance.solve(random + terms.slope / terms.weights)
             step = solution.spherical - u
             moved, value = covariance.by_row(step), terms.value.sum() - u.dot(u) / 2

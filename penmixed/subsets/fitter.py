@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from penmixed.covariance.marginal import Covariance
 from penmixed.covariance.theta import Theta
 from penmixed.errors import InputError
 from penmixed.solver.point import THETA_TOLERANCE, PointSolver, Solved
@@ -51,7 +50,7 @@ class SubsetFitter:
         point, last = self.solve(columns, theta, _EXPANSION_TOLERANCE, max_variance)
         assert last.mode is not None
         response, weights = last.mode.working(_LEAST_WEIGHT)
-        covariance = Covariance(problem.space, last.mode.covariance.theta, weights)
+        covariance = problem.space.weighted(last.mode.covariance.theta, weights)
         whitened = Whitened(problem, covariance, response - problem.response.offset)
         left = whitened.given(columns.tolist())
         whitened.anchor = point.llf + (left.rss if left else whitened.total) / 2
