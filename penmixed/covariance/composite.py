@@ -11,11 +11,11 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from penmixed.covariance.kernels import VANISHING_VARIANCE
-from penmixed.covariance.marginal import Covariance, Derivatives, Solution
+from penmixed.covariance.known import KnownCovariance, KnownSpace
+from penmixed.covariance.marginal import Covariance, Solution
 from penmixed.covariance.serial import Whitening
 from penmixed.covariance.space import CovarianceSpace
-from penmixed.covariance.spectrum import SpectralCovariance, Spectrum, positive_part
-from penmixed.covariance.structures import Capped
+from penmixed.covariance.spectrum import SpectralCovariance, Spectrum, matrix_root
 from penmixed.covariance.theta import Extra, Theta
 from penmixed.design.data import Design
 from penmixed.errors import InputError
@@ -35,10 +35,7 @@ class Part(NamedTuple):
     entries: np.ndarray  # parameter, and the two effects within this part
 
 
-class CompositeSpace(CovarianceSpace):
-    is_plain = False
-    block_cells = 2_000_000
-
+class CompositeSpace(KnownSpace):
     def __init__(self, design: Design, extras: Sequence[Extra], sparse: list[int]) -> None:
         """The factors numbered in `sparse` could be in B."""
         super().__init__(design.factors, design.weights, extras)
@@ -50,7 +47,7 @@ class CompositeSpace(CovarianceSpace):
             self.reach[self.n_variances] = design.weights.mean()  # its variance is not per weight
             self.n_groups[self.n_variances] = sizes[POLYGENIC]
             known.append(POLYGENIC)
-        self._allow_for_relations()
+        self._allow_for_relations(RELATION_CEILING)
         largest = max(known, key=sizes.__getitem__, default=None)
         spectral = largest is not None and design.series is None
         spectral = spectral and sizes[largest] >= sum(sizes[k] for k in sparse)  # type: ignore[index]
@@ -75,24 +72,6 @@ class CompositeSpace(CovarianceSpace):
         self.parts: list[Part] = []
         self._set_u(np.vstack([np.empty((0, n)), *(self._add_part(design, k) for k in dense)]))
 
-    def _allow_for_relations(self) -> None:
-        """With few rows per level, the cut leaves their effects out, and Ψ is bounded."""
-        for k, factor in enumerate(self.factors):
-            if factor.relation is None:
-                continue
-            parameters = self.spans[k][1]
-            size = factor.relation.matrix.diagonal()[factor.relation.positions].mean()
-            self.reach[parameters] *= size
-            if 2 * factor.n_levels > len(self.z):
-                self.absorbing[parameters] = 0.0
-            if factor.n_levels == len(self.z) and len(factor.names) == 1:
-                [place] = [
-                    j for j, t in enumerate(self._terms) if t.parameters.start == parameters[0]
-                ]
-                self._terms[place] = self._terms[place]._replace(
-                    structure=Capped(RELATION_CEILING / size)
-                )
-
     def _use_spectrum(self, design: Design, k: int) -> None:
         weights, n = design.weights, design.n_rows
         self.base_parameters = np.array([self.n_variances]) if k == POLYGENIC else self.spans[k][1]
@@ -116,7 +95,7 @@ class CompositeSpace(CovarianceSpace):
             if factor.relation is None:
                 by_row = np.arange(factor.n_levels)[:, None] == factor.codes
             else:
-                by_row = _root(factor.relation.observed)[:, factor.codes]
+                by_row = matrix_root(factor.relation.observed)[:, factor.codes]
             u = np.vstack([by_row * z for z in self.z.T[columns]])
             own = np.isin(self.entries[:, 0], parameters)
             entries = self.entries[own] - [0, columns[0], columns[0]]
@@ -154,9 +133,6 @@ class CompositeSpace(CovarianceSpace):
                 v[:, parameter] += own[b] @ u[a]
         return v
 
-    def images(self, x: np.ndarray) -> np.ndarray:
-        return np.column_stack([self.applied(x)[:, : self.n_variances], x / self.weights])
-
     def rank_bound(self) -> int:
         has_polygenic = any(extra.name == "polygenic" for extra in self.extras)
         return (
@@ -164,7 +140,7 @@ class CompositeSpace(CovarianceSpace):
         )
 
 
-class CompositeCovariance(Covariance):
+class CompositeCovariance(KnownCovariance):
     """H = B + UΛΛᵀUᵀ at one θ, by Woodbury's identity with S = I + ΛᵀUᵀB⁻¹UΛ = LLᵀ."""
 
     space: CompositeSpace
@@ -261,54 +237,6 @@ class CompositeCovariance(Covariance):
             np.add.at(out, parameter, (dual @ (left @ right.T))[a, b])
         return out
 
-    def directions(self, solution: Solution) -> np.ndarray:
-        return self.space.applied(solution.solved)
-
-    def derivatives(self, x: np.ndarray) -> Derivatives:
-        (solved, _, quadratic, _), traces = self.solve(x), self.traces()
-        v = np.ascontiguousarray(self.space.applied(solved).T)
-        return Derivatives(solved, quadratic, traces, v.dot(solved), self.gram_of(v))
-
-    def _covariances(self) -> list[np.ndarray]:
-        """Ψ/σ² of each factor, in the data's units."""
-        root = self.space.root_in_data_units(self.theta)
-        ends = np.cumsum([len(factor.names) for factor in self.space.factors])
-        return [block @ block.T for block in np.split(root, ends)[:-1]]
-
-    def random_effects(self, solution: Solution) -> list[np.ndarray]:
-        """(Ψ ⊗ A)ZᵀH⁻¹r, for every level of a known matrix A."""
-        found = []
-        for factor, psi in zip(self.space.factors, self._covariances(), strict=True):
-            count = factor.n_levels if factor.relation is None else len(factor.relation.matrix)
-            sums = [
-                np.bincount(factor.effect_rows, z * solution.solved, count) for z in factor.values.T
-            ]
-            effects = np.transpose(sums) @ psi
-            found.append(effects if factor.relation is None else factor.relation.matrix @ effects)
-        return found
-
-    def conditional_variances(self) -> list[np.ndarray]:
-        found, whitening = [], self.space.whitening or (lambda x: x)
-        for factor, psi in zip(self.space.factors, self._covariances(), strict=True):
-            matrix = None if factor.relation is None else factor.relation.matrix
-            prior = np.ones(factor.n_levels) if matrix is None else matrix.diagonal()
-            variances, rows = np.outer(prior, psi.diagonal()), factor.effect_rows
-            for levels in np.array_split(
-                np.arange(len(prior)), 1 + len(prior) * len(rows) // self.space.block_cells
-            ):
-                links = levels[:, None] == rows if matrix is None else matrix[np.ix_(levels, rows)]
-                for effect, z in enumerate(psi @ factor.values.T):
-                    variances[levels, effect] -= self._block_squares(
-                        np.ascontiguousarray(whitening(links * z))
-                    )
-            found.append(np.maximum(variances, 0.0))
-        return found
-
-
-def _root(matrix: np.ndarray) -> np.ndarray:
-    values, vectors = positive_part(matrix)
-    return vectors * np.sqrt(values)[:, None]
-
 
 def _polygenic_matrix(design: Design) -> np.ndarray:
     assert design.polygenic is not None
@@ -319,4 +247,4 @@ def _polygenic_root(design: Design) -> np.ndarray:
     assert design.polygenic is not None
     if len(design.polygenic) < design.n_rows:
         return design.x[design.polygenic] / np.sqrt(len(design.polygenic))
-    return _root(_polygenic_matrix(design))
+    return matrix_root(_polygenic_matrix(design))

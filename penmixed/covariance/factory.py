@@ -1,13 +1,22 @@
-"""The covariances that a design with a residual variance asks for."""
+"""The covariances that a design asks for."""
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from penmixed.covariance.composite import POLYGENIC_CEILING, CompositeSpace
 from penmixed.covariance.lags import Lags
+from penmixed.covariance.related import RelatedSpace
 from penmixed.covariance.rows import RowSpace
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.covariance.theta import Extra
 from penmixed.design.data import Design
+
+
+def latent_space(design: Design, extras: Sequence[Extra], precision: float) -> CovarianceSpace:
+    """For a response without σ², whose rows have about this weight."""
+    kind = CovarianceSpace if design.is_ordinary else RelatedSpace
+    return kind(design.factors, np.ones(design.n_rows), extras, precision)
 
 
 def residual_space(design: Design) -> CovarianceSpace:

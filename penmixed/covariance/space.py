@@ -23,8 +23,13 @@ class CovarianceSpace(RandomTerms):
             return Covariance(self, theta)
         return SerialCovariance(self, theta, lambda by: self.whitened(by).covariance(theta))
 
-    def weighted(self, theta: Theta, weights: np.ndarray) -> Covariance:
-        """With these weights in place of its own, as Laplace's approximation needs it."""
+    def weighted(
+        self, theta: Theta, weights: np.ndarray, near: Covariance | None = None
+    ) -> Covariance:
+        """With these weights in place of its own, as Laplace's approximation needs it.
+
+        A costly covariance borrows the factorisation of one that is `near` it.
+        """
         return Covariance(self, theta, weights)
 
     def standing_in(

@@ -18,6 +18,12 @@ def positive_part(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values[first:], np.ascontiguousarray(vectors.T[first:])
 
 
+def matrix_root(matrix: np.ndarray) -> np.ndarray:
+    """R with RᵀR = `matrix`, which is overwritten."""
+    values, vectors = positive_part(matrix)
+    return vectors * np.sqrt(values)[:, None]
+
+
 class Spectrum:
     """W^½ K W^½ = Q diag(values) Qᵀ, where QᵀW^½ is `vectors` times the sparse `reduction`."""
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from penmixed.columns.base import Columns
-from penmixed.covariance.composite import CompositeSpace
+from penmixed.covariance.known import KnownSpace
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.covariance.theta import Theta
 from penmixed.design.levels import Strata
@@ -32,7 +32,7 @@ class Problem(NamedTuple):
     @property
     def is_costly(self) -> bool:
         """Whether xᵀH⁻¹x for every column would take far longer than a product Xᵀv."""
-        return isinstance(self.space, CompositeSpace) or self.columns.array is None
+        return isinstance(self.space, KnownSpace) or self.columns.array is None
 
 
 class Point(NamedTuple):
