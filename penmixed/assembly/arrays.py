@@ -72,10 +72,11 @@ def _joined(parts: list[pd.DataFrame], index: pd.Index) -> pd.DataFrame:
 
 
 def as_formula_and_table(
-    endog: Any, exog: Any, groups: Any, exog_re: Any
+    endog: Any, exog: Any, groups: Any, exog_re: Any, is_survival: bool = False
 ) -> tuple[str, pd.DataFrame, dict[str, list[str]]]:
     """Also gives the table's name for each column of `exog`, `exog_re` and `groups`."""
-    fixed, response = _frame(exog, "exog", "x"), _vector(endog, "endog")
+    fixed = _frame(exog, "exog", "x")
+    responses = _time_and_event(endog) if is_survival else {"y": _vector(endog, "endog")}
     labels = None if groups is None else _vector(groups, "groups")
     random = None if exog_re is None else _frame(exog_re, "exog_re", "z")
     if labels is None and random is not None:
@@ -107,8 +108,23 @@ def as_formula_and_table(
         names["groups"] = [_unused(labels.name, "group", taken)]
         parts.append(labels.to_frame(names["groups"][0]))
         terms += f" + ({' + '.join(effects)} | {quote(names['groups'][0])})"
-    name = _unused(response.name, "y", taken + names["groups"])
-    return f"{quote(name)} ~ {terms}", _joined([*parts, response.to_frame(name)], index), names
+    taken, quoted = taken + names["groups"], []
+    for default, values in responses.items():
+        taken.append(name := _unused(values.name, default, taken))
+        parts.append(values.to_frame(name))
+        quoted.append(quote(name))
+    response = f"Surv({', '.join(quoted)})" if is_survival else quoted[0]
+    return f"{response} ~ {terms}", _joined(parts, index), names
+
+
+def _time_and_event(endog: Any) -> dict[str, pd.Series]:
+    frame = _frame(endog, "endog", "y")
+    if frame.shape[1] != 2:
+        raise InputError('For family="cox", `endog` has two columns: the time, then the event.')
+    time, event = (
+        values if has_names(endog) else values.rename(None) for _, values in frame.items()
+    )
+    return {"time": time, "event": event}
 
 
 def _twin(values: pd.Series, fixed: pd.DataFrame) -> str | None:

@@ -20,7 +20,7 @@ from penmixed.assembly.recipe import FactorRecipe, Recipe, require_finite
 from penmixed.assembly.relations import matrices_by_factor, related
 from penmixed.assembly.variance import coded_variance, variance_terms
 from penmixed.columns.array import ArrayColumns, standardize
-from penmixed.design.data import GAUSSIAN, INTERCEPT, Design, RandomFactor
+from penmixed.design.data import COX, GAUSSIAN, INTERCEPT, Design, RandomFactor
 from penmixed.errors import InputError, listing, warn
 from penmixed.formula.blocks import Block, FullRankCoder
 from penmixed.formula.code import Code
@@ -76,7 +76,7 @@ def build_design(
     builder = _Builder(text, formula, variance, table, mask, namespace, options, imputer)
     for name in series + ids:
         mask.flag(name, np.flatnonzero(table.labels(name).isna()))
-    all_weights = read_weights(weights, table, response_class(options.family).takes_labels)
+    all_weights = read_weights(weights, table, response_class(options.family).counts_trials)
     mask.flag(f"{label(formula.response)} with no trials", np.flatnonzero(all_weights == 0))
     mask.flag(str(*weights_column), np.flatnonzero(np.isnan(all_weights)))
     mask.settle()
@@ -184,9 +184,9 @@ class _Builder:
             self._explain_non_finite(names, np.isnan(center), is_plain)
             return None
 
-        y, weights, trials, event, by_row = self._response(weights)
+        y, weights, trials, event, by_row, events = self._response(weights)
         offset = sum((self._numeric(o, "is an offset") for o in formula.offsets), np.zeros(len(y)))
-        if np.ptp(y) <= 1e-15 * abs(y[0]):
+        if events is None and np.ptp(y) <= 1e-15 * abs(y[0]):
             raise InputError(
                 f"The response {label(formula.response)!r} is constant: {y[0]:g} in all "
                 f"{len(y):,} rows used. There is nothing to explain."
@@ -207,6 +207,7 @@ class _Builder:
             standardize=True,
             family=self._family,
             trials=trials,
+            events=events,
             variance=variance,
             series=read_series(self._correlation, table, rows, random)
             if self._correlation
@@ -259,7 +260,7 @@ class _Builder:
                         f"{coding.label} is NaN in {len(undefined):,} rows, which count as missing."
                     )
                 self._mask.flag(coding.label, undefined)
-            if is_response and self._kind.takes_labels and values.shape[1:] == (2,):
+            if is_response and self._kind.counts_trials and values.shape[1:] == (2,):
                 self._mask.flag(f"{coding.label} with no trials", rows[~values.any(axis=1)])
             self._values[number] = values
 
@@ -290,11 +291,20 @@ class _Builder:
 
     def _response(self, weights: np.ndarray) -> Observed:
         coding, values = self._codings[0], self._values[0]
+        if (
+            coding.label.startswith("Surv(")
+            and "Surv" not in self._captured
+            and self._family != COX
+        ):
+            raise InputError(f'The response {coding.label} needs glmm(..., family="cox").')
         if not (self._kind.takes_labels and values.shape[1:] in ((), (2,))):
             values = self._numeric(self._formula.response, "is the response")[:, None]
         levels = None if coding.levels is None else coding.levels.tolist()
-        is_condition = self._evaluated[0].is_condition
-        return self._kind.read(Raw(coding.label, values, levels, weights, is_condition))
+        given = self._evaluated[0]
+        is_ordered = given.labels is not None and given.labels.is_ordered
+        return self._kind.read(
+            Raw(coding.label, values, levels, weights, given.is_condition, is_ordered)
+        )
 
     def _numeric(self, variable: Variable, role: str) -> np.ndarray:
         values = self._values[self._numbers[variable]]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from penmixed.assembly.recipe import Recipe
-from penmixed.checks import counts, groups, outliers, patterns, spread
+from penmixed.checks import counts, groups, outliers, patterns, proportionality, spread
 from penmixed.checks.residuals import Residuals
 from penmixed.checks.subject import LEVEL, Finding, Subject
 from penmixed.covariance.space import CovarianceSpace
@@ -78,14 +78,23 @@ def _counts(subject: Subject, space: CovarianceSpace) -> dict[str, Finding]:
     } | _of_a_mean(subject, subject)
 
 
+def _ordinal(subject: Subject, space: CovarianceSpace) -> dict[str, Finding]:
+    return {"proportional odds": proportionality.odds(subject)} | _of_a_mean(subject, subject)
+
+
+def _survival(subject: Subject, space: CovarianceSpace) -> dict[str, Finding]:
+    return {"proportional hazards": proportionality.hazards(subject)} | _of_a_mean(subject, subject)
+
+
 Battery = Callable[[Subject, CovarianceSpace], dict[str, Finding]]
-# By family. One that is not listed gets the checks that suit any likelihood.
 BATTERIES: dict[str, Battery] = {
     "gaussian": _gaussian,
     "student": _gaussian,
     "binomial": _counts,
     "poisson": _counts,
     "negbinomial": _counts,
+    "ordinal": _ordinal,
+    "cox": _survival,
 }
 
 
@@ -97,9 +106,8 @@ def _beside(design: Design, recipe: Recipe, step: Step, columns: np.ndarray) -> 
 
 def _is_exact(residuals: Residuals) -> bool:
     noise = np.linalg.norm(residuals.u / residuals.weights)
-    return residuals.df < 3 or not noise > 1e-9 * np.linalg.norm(
-        residuals.design.y - residuals.design.y.mean()
-    )
+    y = residuals.design.y if residuals.design.events is None else residuals.design.events
+    return residuals.df < 3 or not noise > 1e-9 * np.linalg.norm(y - y.mean())
 
 
 def table(
@@ -113,8 +121,7 @@ def table(
     if _is_exact(residuals):
         raise InputError("The model fits the response exactly, so there are no residuals to check.")
     subject = Subject(recipe, residuals, _beside(design, recipe, step, columns), earlier)
-    battery = BATTERIES.get(design.family.split("/")[0])
-    found = battery(subject, space) if battery else _of_a_mean(subject, subject)
+    found = BATTERIES[design.family.split("/")[0]](subject, space)
     index, rows = pd.Index(list(found), name="check"), [each[:4] for each in found.values()]
     return pd.DataFrame(rows, index, Finding._fields[:4])
 

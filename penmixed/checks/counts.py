@@ -46,7 +46,7 @@ def excess_zeros(subject: Subject) -> Finding:
     # The random effects are uncertain, and that makes zeros more likely than at their modes.
     eta, deviation = residuals.effects.fitted, np.sqrt(residuals.covariance.leverages())
     chances = sum(
-        weight * zeros.cdf(zeros.mean(eta + node * deviation), residuals.step.extras)[1]
+        weight * zeros.cdf(eta + node * deviation, residuals.step.extras)[1]
         for node, weight in ((-(3**0.5), 1 / 6), (0.0, 2 / 3), (3**0.5, 1 / 6))
     )
     seen, expected = int((design.y == 0).sum()), float(np.sum(chances))

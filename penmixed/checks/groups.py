@@ -107,8 +107,8 @@ def _slope_test(
 def influential_group(subject: Subject) -> Finding:
     """A significant column that is not so without one group, which disagrees with the rest."""
     residuals, step, found = subject.residuals, subject.residuals.step, []
-    spreads, errors = subject.design.spread[step.columns], np.linalg.norm(residuals.root, axis=1)
-    coef = step.coef * spreads + residuals.root @ residuals.shrinkage
+    spreads, root = subject.design.spread[step.columns], residuals.root[: len(step.columns)]
+    coef, errors = step.coef * spreads + root @ residuals.shrinkage, np.linalg.norm(root, axis=1)
     t = coef / (errors * math.sqrt(residuals.scale) + 1e-300)
     results = np.flatnonzero((np.abs(t) > _SIGNIFICANT) & (spreads > 0) & (errors > 0))
     for place in results:

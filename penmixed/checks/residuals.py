@@ -131,6 +131,8 @@ def inverse_diagonal(design: Design, covariance: Covariance) -> np.ndarray:
 def _spanning(design: Design, columns: np.ndarray) -> np.ndarray:
     """The columns, standardised as far as that keeps their span."""
     x, spread = np.array(design.x[columns]), design.spread[columns]
+    if design.has_baseline:  # only its level: its shape hardly affects a test of another column
+        return np.vstack([x, np.ones(design.n_rows)])
     if (spread == 0).any():
         x[spread == 0] = 1.0
         return x

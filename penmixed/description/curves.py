@@ -64,6 +64,10 @@ def curves(
     )
     adjusted = spec.response.has_scale and not np.allclose(lines, effects.fitted)
     data = design.y - effects.fitted + lines if spec.response.has_scale else design.y
+    response = recipe.response
+    if design.events is not None:  # times are on another scale than hazards
+        data, response = np.full(len(x), np.nan), "hazard, relative to the average row"
+        population, lines = population - level, lines - level
     table = {
         "x": x,
         "data": data,
@@ -72,7 +76,7 @@ def curves(
         "group": codes,
     }
     return CurvesRecord(
-        pd.DataFrame(table), name, recipe.response, None if k is None else names[k], adjusted
+        pd.DataFrame(table), name, response, None if k is None else names[k], adjusted
     )
 
 

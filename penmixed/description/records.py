@@ -44,7 +44,7 @@ def fit_record(
             FactorRecord(f.name, f.n_levels, lost, covariances[f.name], list(f.term_spans()))
             for f, lost in zip(design.factors, spec.recipe.levels_dropped, strict=True)
         ],
-        scale=step.scale * spec.response.baseline(step) if spec.response.has_scale else None,
+        scale=step.scale * spec.response.noise_ratio(step) if spec.response.has_scale else None,
         polygenic=step.scale * step.extras[0] if design.polygenic is not None else None,
         explained=tuple(explained(spec.response, step)),
         variance=rows.variance_params(design, step),

@@ -91,7 +91,7 @@ def path(fit: Fit, criteria: Criteria, response: Response) -> pd.DataFrame:
         for name in ("lam", "mu", "n_selected", "scale", "llf")
     }
     for name in ("mu", "scale"):
-        table[name] = np.multiply(table[name], [response.baseline(step) for step in fit.steps])
+        table[name] = np.multiply(table[name], [response.noise_ratio(step) for step in fit.steps])
     for name in criterion_names(fit):
         table[name] = [criteria.of_step(name, step) for step in fit.steps]
     if fit.cv is not None:

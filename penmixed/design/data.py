@@ -15,6 +15,7 @@ INTERCEPT = "Intercept"
 MAX_EFFECTS_PER_LEVEL = 30
 MAX_LOADED_CELLS = 200_000_000
 GAUSSIAN, STUDENT = "gaussian/identity", "student/identity"
+COX = "cox/log"
 
 
 class Relation(NamedTuple):
@@ -117,6 +118,7 @@ class Design:
     polygenic: np.ndarray | None = None  # the columns that have a small random coefficient
     variance: VarianceTerms | None = None
     gaps: Gaps | None = None
+    events: np.ndarray | None = None  # where y is a time: whether it ends in the event
 
     @property
     def residuals(self) -> str:
@@ -125,6 +127,16 @@ class Design:
     @property
     def n_rows(self) -> int:
         return len(self.y)
+
+    @property
+    def n_observations(self) -> int:
+        """What information grows with: the events, or else the rows."""
+        return len(self.y) if self.events is None else int(self.events.sum())
+
+    @property
+    def has_baseline(self) -> bool:
+        """Whether thresholds or a hazard take the intercept's place."""
+        return self.family.startswith(("ordinal", "cox"))
 
     @property
     def is_ordinary(self) -> bool:
@@ -167,6 +179,7 @@ class Design:
             offset=self.offset[rows],
             weights=self.weights[rows],
             trials=None if self.trials is None else self.trials[rows],
+            events=None if self.events is None else self.events[rows],
             series=self.series and self.series.take(rows),
             variance=self.variance and self.variance.take(rows),
             gaps=self.gaps and self.gaps.take(rows, self.n_rows),

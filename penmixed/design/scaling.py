@@ -36,6 +36,7 @@ class Scaling:
         # Constant columns go first, so that aliasing never removes the intercept.
         free = free[np.argsort(~constant[free], kind="stable")]
         self._has_intercept = bool(len(free) and constant[free[0]] and design.center[free[0]])
+        self._has_intercept &= not design.has_baseline
         self.basis, triangle, self.free = self._orthonormalize(free)
         self.aliased = np.setdiff1d(free, self.free)
         self.columns = self._find_centering(self.basis, triangle)
@@ -54,7 +55,8 @@ class Scaling:
     def _orthonormalize(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         n = self.design.n_rows
         while len(free):
-            columns = self.design.x[free] if self._has_intercept else self._uncentered(free)
+            is_centered = self._has_intercept or self.design.has_baseline
+            columns = self.design.x[free] if is_centered else self._uncentered(free)
             if self._has_intercept:
                 columns[0] = np.sign(self.design.center[free[0]])
             basis, triangle = qr(columns.T, mode="economic", overwrite_a=True, check_finite=False)
@@ -80,6 +82,9 @@ class Scaling:
         if len(free):
             self.free_map = solve_triangular(triangle, np.eye(len(free))) / self.units[free, None]
         one, self._is_centered = basis.mean(axis=1), True
+        if design.has_baseline:  # it absorbs the means, and is found afresh for each step
+            self._one = np.zeros(len(free))
+            return design.x
         if not self._has_intercept and np.abs(one @ basis - 1).max() > 1e-9:
             self._one, self._is_centered = np.zeros(len(free)), False
             return self.columns_for(design.is_penalized)

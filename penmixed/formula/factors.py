@@ -22,6 +22,11 @@ class Categorized(NamedTuple):
     references: tuple[Any, ...] = ()  # of each relevel in turn
     declared: Any = None  # a categorical's levels: R counts the unused ones too
 
+    @property
+    def is_ordered(self) -> bool:
+        """Whether the order of the levels was given, and is not that of the alphabet."""
+        return self.levels is not None or bool(getattr(self.values.dtype, "ordered", False))
+
 
 def categorize(values: Any, contrasts: Any = None, *, levels: Any = None) -> Categorized:
     inner = values if isinstance(values, Categorized) else Categorized(values)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from penmixed.formula import factors, splines, vectors
+from penmixed.formula import factors, splines, survival, vectors
 from penmixed.formula.factors import Categorized
 from penmixed.tables.labels import exact_positions
 
@@ -162,6 +162,7 @@ def known_names() -> dict[str, Any]:
         "Inf": np.inf,
         "NA": np.nan,
         "NULL": None,
+        "Surv": survival.surv,
         "_in_": _is_in,  # %in% in pickles before format 3, where no number equals a text
         "_match_": _match,
         "_range_": vectors.sequence,
@@ -189,5 +190,6 @@ def known_names() -> dict[str, Any]:
         "quantile": _quantile,
         "relevel": factors.relevel,
         "sd": partial(_summary, lambda values: np.sqrt(_variance(values))),
+        "strata": survival.strata,
         "var": partial(_summary, _variance),
     }

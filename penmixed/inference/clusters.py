@@ -45,6 +45,10 @@ def clusters_for(design: Design, cov_type: str, group: str | None) -> Clusters |
         if group is not None:
             raise InputError('`group` names the clusters of cov_type="cluster". Add that.')
         return None
+    if design.has_baseline:
+        raise InputError(
+            f'cov_type="cluster" is not offered for an ordinal or Cox response. {_INSTEAD}'
+        )
     groupings = _groupings(design)
     if group is None:
         group = min(groupings, key=lambda name: groupings[name].max(), default=_ROWS)

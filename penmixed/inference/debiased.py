@@ -64,6 +64,7 @@ def table(
     with single_blas_thread():
         effects = Effects(design, space, fit.steps[fit.chosen])
         room = effects.covariance.residual_df(effects.covariance.traces())
+        room *= design.n_observations / design.n_rows
         # A binary response carries less, and its full fit is biased long before.
         rows_per_column = 2 if effects.response.has_scale else 20
         if rows_per_column * len(in_model) <= room or fit.kind == "unpenalized":

@@ -12,6 +12,8 @@ from penmixed.design.scaling import Scaling
 from penmixed.design.step import Step
 from penmixed.errors import require_between
 from penmixed.inference.hessian import hessian_root
+from penmixed.response.baseline import profiled
+from penmixed.response.ordinal import Ordinal
 from penmixed.solver.effects import Effects
 
 
@@ -31,17 +33,26 @@ def covariance_root(scaling: Scaling, marginal: Covariance) -> tuple[np.ndarray,
 
 def covariance(design: Design, effects: Effects, step: Step, n_agq: int = 1) -> np.ndarray:
     """In the order of `step.columns`: σ²(XᵀH⁻¹X)⁻¹, or from the Hessian of another likelihood."""
-    if not len(step.columns):
-        return np.empty((0, 0))
+    count = len(step.columns)
+    return with_thresholds(design, effects, step, n_agq)[:count, :count] if count else np.eye(0)
+
+
+def with_thresholds(design: Design, effects: Effects, step: Step, n_agq: int = 1) -> np.ndarray:
+    """Those of an ordinal response follow the columns. Under separation they are NaN."""
+    count = effects.response.n_parameters if isinstance(effects.response, Ordinal) else 0
+    if not len(step.columns) + count:
+        return np.eye(0)
     scaling = Scaling(design.restricted_to(step.columns))
     order = scaling.free.argsort()[step.columns.argsort().argsort()]
     root = None if effects.response.has_scale else hessian_root(scaling, effects, step, n_agq)
     if root is None:
-        root, scores = covariance_root(scaling, effects.covariance)
+        root, scores = covariance_root(scaling, profiled(effects.given, effects.covariance))
         if excess := effects.response.excess_noise(step, effects.covariance):
             noise = (scores / effects.covariance.weights) @ scores.T
             root = root @ np.linalg.cholesky(np.eye(len(noise)) + excess * noise)
-    return step.scale * root[order] @ root[order].T
+        root = np.vstack([root, np.full((count, len(root)), np.nan)])
+    root = np.vstack([root[order], root[len(order) :]])
+    return step.scale * root @ root.T
 
 
 def p_values(z: Any, df: Any = None) -> Any:

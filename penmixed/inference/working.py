@@ -8,6 +8,7 @@ import numpy as np
 from penmixed.covariance.marginal import Covariance
 from penmixed.design.data import GAUSSIAN, Design
 from penmixed.design.step import Step
+from penmixed.response.baseline import with_free_baseline
 from penmixed.response.families import space_of
 from penmixed.response.gaussian import Exact
 from penmixed.response.laplace import Mode
@@ -27,4 +28,5 @@ def working_model(design: Design, effects: Effects, step: Step) -> Working:
     assert isinstance(effects.given, Mode)
     response, weights = effects.given.working(1e-8)
     space = space_of(replace(design, weights=weights, family=GAUSSIAN))
-    return Working(space.covariance(space.theta_of(step)), response - effects.fixed)
+    covariance = space.covariance(space.theta_of(step))
+    return Working(*with_free_baseline(effects.given, covariance, response - effects.fixed))

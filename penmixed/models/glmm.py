@@ -1,4 +1,4 @@
-"""Models of a binary, binomial or count response."""
+"""Models of a binary, binomial, count, ordinal or survival response."""
 
 from collections.abc import Mapping
 from typing import Any, NoReturn, Self
@@ -18,7 +18,7 @@ class PenalizedGLMM(Model[PenalizedGLMMResults]):
     Parameters
     ----------
     endog, exog, groups, exog_re
-        As in `PenalizedLMM`.
+        As in `PenalizedLMM`. For a Cox model, `endog` has two columns: the time and the event.
     family, link, **options
         As in `glmm`. An offset needs `glmm`, where it is a term of the formula.
 
@@ -90,14 +90,15 @@ def glmm(
     ----------
     formula : str
         As in `lmm`. A binomial response is 0/1, boolean, two labels, a proportion, or
-        `cbind(successes, failures)`.
+        `cbind(successes, failures)`. An ordinal one is whole numbers, an ordered categorical, or
+        `factor(y, levels=...)`. A Cox model has `Surv(time, event)`.
     data : DataFrame
         As in `lmm`.
     family : str, or a family of statsmodels
-        "binomial", "poisson" or "negbinomial".
+        "binomial", "poisson", "negbinomial", "ordinal" or "cox".
         The negative binomial's dispersion is always estimated.
     link : str, optional
-        "logit", "probit" or "cloglog" for the binomial. Counts have "log".
+        "logit", "probit" or "cloglog" for a binomial or ordinal response. The others have "log".
     weights : str or array, optional
         The numbers of trials behind proportions. Otherwise each row's log-likelihood is
         multiplied by its weight, as in glmer.

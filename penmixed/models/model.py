@@ -14,7 +14,7 @@ from penmixed.assembly.pairing import id_column
 from penmixed.columns.plink import Plink
 from penmixed.covariance.rows import RowSpace
 from penmixed.description.specification import Specification
-from penmixed.design.data import Design
+from penmixed.design.data import COX, Design
 from penmixed.errors import InputError, require_between, require_count, warn
 from penmixed.models.options import ModelOptions, specify
 from penmixed.models.slopes import search_slopes
@@ -49,7 +49,7 @@ class Model(Generic[R]):
             ones = column_of_ones(store)
             arrays = arrays[0], np.ones((store.shape[0], int(ones is not None))), *arrays[2:]
             options = options._replace(candidates=store, exog_ones=(ones,))
-        formula, table, names = as_formula_and_table(*arrays)
+        formula, table, names = as_formula_and_table(*arrays, options.family == COX)
         if candidates is not None:
             names["candidates"] = []
         spec = specify(formula, table, options)

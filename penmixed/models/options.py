@@ -28,7 +28,7 @@ _ADVICE = {
     "exposure": 'Its log is a term of the formula of glmm: "y ~ x + offset(log(t)) + (1 | g)".',
     "groups": 'Groups go into the formula: "y ~ x + (1 | g)".',
     "re_formula": 'Random slopes go into the formula: "y ~ x + (1 + x | g)".',
-    "family": "For a binary or count response, use glmm or PenalizedGLMM.",
+    "family": "For a response that is not continuous, use glmm or PenalizedGLMM.",
 } | dict.fromkeys(
     ["lam", "penalty", "criterion", "reml", "n_jobs", "progress"], "Pass it to fit()."
 )
@@ -95,7 +95,7 @@ def specify(formula: str, data: Any, options: ModelOptions) -> Specification:
             options.penalty_factor,
         )
     reported = None
-    if not kind.has_intercept and INTERCEPT in design.names:  # factors keep their contrasts
+    if design.has_baseline and INTERCEPT in design.names:  # factors keep their contrasts
         factors[position := design.names.index(INTERCEPT)] = np.inf
         reported = np.delete(np.arange(len(factors)), position)
     design = replace(design, penalty_factor=factors, standardize=bool(options.standardize))

@@ -19,7 +19,10 @@ def fit_against(record: CurvesRecord, ax: "Axes | None") -> "Figure":
     table = record.table.sort_values("x", kind="stable")
     shown = table.iloc[:: 1 + len(table) // _MAX_POINTS]
     label = "data, other columns at their means" if record.adjusted else "data"
-    ax.plot(shown["x"], shown["data"], "o", color=MUTED, markersize=3, alpha=0.7, label=label)
+    if shown["data"].notna().any():
+        ax.plot(shown["x"], shown["data"], "o", color=MUTED, markersize=3, alpha=0.7, label=label)
+    else:
+        ax.set_yscale("log")
     if record.factor is not None:
         count = table["group"].max() + 1
         drawn = np.linspace(0, count - 1, min(count, _MAX_LINES)).astype(int)

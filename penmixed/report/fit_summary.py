@@ -17,6 +17,7 @@ def summarize_fit(fit: FitRecord) -> Summary:
         else f"Penalised {title}"
     )
     sections = [_variances(fit), *_variance_terms(fit.variance), _fixed_effects(fit)]
+    sections += _thresholds(fit.thresholds)
     return Summary(title, _facts(fit), sections, fit.notes)
 
 
@@ -130,6 +131,14 @@ def _variance_terms(params: pd.Series | None) -> list[Section]:
     header = ["", "Log variance", "Ratio of std. devs."]
     rows = [list(row) for row in zip(*cells, strict=True)]
     return [Section("Residual variance", values, header, rows, "lrr")]
+
+
+def _thresholds(values: pd.DataFrame | None) -> list[Section]:
+    if values is None:
+        return []
+    cells = [values.index.tolist(), *(numbers(values[name].tolist()) for name in values)]
+    header, rows = ["", "Estimate", "Std. err."], [list(row) for row in zip(*cells, strict=True)]
+    return [Section("Thresholds", values, header[: len(cells)], rows, "lrr"[: len(cells)])]
 
 
 def _fixed_effects(fit: FitRecord) -> Section:

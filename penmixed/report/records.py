@@ -58,6 +58,7 @@ class FitRecord(NamedTuple):
     notes: list[str]
     n_agq: int
     ratio: str | None = None  # the name of exp(β), to show it
+    thresholds: pd.DataFrame | None = None  # coef, and perhaps se
 
 
 class PathRecord(NamedTuple):

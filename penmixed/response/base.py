@@ -53,9 +53,8 @@ class Response(ABC):
 
     # Least squares is then exact, σ² is estimated, and REML and t-tests exist.
     has_scale: ClassVar[bool]
-    # False where its own parameters take the intercept's place, as thresholds do.
-    has_intercept: ClassVar[bool] = True
     takes_labels: ClassVar[bool] = False  # or two columns, in place of one of numbers
+    counts_trials: ClassVar[bool] = False  # a row may then have none, and is left out
     degeneracy: ClassVar[Degeneracy]
     wording: ClassVar[Wording]
     target: np.ndarray | None = None  # for least squares
@@ -83,7 +82,7 @@ class Response(ABC):
     def penalty_scale(self) -> tuple[float, float]:
         """The rows' total weight and the response's spread, which a penalty's constants go by."""
 
-    def baseline(self, step: Step) -> float:
+    def noise_ratio(self, step: Step) -> float:
         """The σ² that is reported, over the step's `scale`."""
         return step.inflation
 
@@ -103,6 +102,9 @@ class Response(ABC):
 
     @abstractmethod
     def mean(self, eta: np.ndarray) -> np.ndarray: ...
+
+    def residual(self, eta: np.ndarray) -> np.ndarray:
+        return self.y - self.mean(eta)
 
     @abstractmethod
     def held_out_loss(self, split: Split) -> Callable[[Step], float]:

@@ -12,17 +12,14 @@ from penmixed.design.data import Design
 from penmixed.design.step import Step
 from penmixed.errors import InputError, listing
 from penmixed.response.laplace import Terms
-from penmixed.response.likelihood import LEAST_WEIGHT, Likelihood
+from penmixed.response.likelihood import LEAST_WEIGHT, SEPARATED, Likelihood, runaway_variance
 from penmixed.response.reading import Observed, Raw
 
-_SEPARATED = 0.01  # the share of the null deviance left
-# A variance that is both this large and so many times the null model's comes from separation.
-_SEPARATED_VARIANCE, _SEPARATED_GROWTH = 100.0, 10.0
 _ROUNDING = 0.0051  # proportions are often given to two or three digits
 
 
 class Binomial(Likelihood):
-    takes_labels = True
+    takes_labels = counts_trials = True
     latent_variance: float
 
     @classmethod
@@ -65,19 +62,21 @@ class Binomial(Likelihood):
     def start(self) -> np.ndarray:
         return self._link((self._wins + 0.5) / (self.weights + 1))
 
-    def variance(self, mean: np.ndarray, extras: np.ndarray) -> np.ndarray:
+    def variance(self, eta: np.ndarray, extras: np.ndarray) -> np.ndarray:
+        mean = self.mean(eta)
         return mean * (1 - mean) / self.weights
 
     def saturated(self) -> np.ndarray:
         return special.xlogy(self._wins, self.y) + special.xlogy(self._losses, 1 - self.y)
 
-    def cdf(self, mean: np.ndarray, extras: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def cdf(self, eta: np.ndarray, extras: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean = self.mean(eta)
         wins, trials = np.round(self.y * self.trials), self.trials.astype(np.int64)
         below = special.bdtr(np.maximum(wins - 1, 0), trials, mean) * (wins > 0)
         return below, special.bdtr(wins, trials, mean)
 
-    def draw(self, mean: np.ndarray, extras: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return rng.binomial(self.trials.astype(np.int64), mean) / self.trials
+    def draw(self, eta: np.ndarray, extras: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.binomial(self.trials.astype(np.int64), self.mean(eta)) / self.trials
 
     @property
     def sides(self) -> np.ndarray:
@@ -95,17 +94,13 @@ class Binomial(Likelihood):
     def _separated_value(self) -> float:
         rate = np.average(self.y, weights=self.weights).clip(1e-9, 1 - 1e-9)
         entropy = -rate * math.log(rate) - (1 - rate) * math.log(1 - rate)
-        return -_SEPARATED * entropy * self.weights.sum() if self.sides.all() else math.inf
+        return -SEPARATED * entropy * self.weights.sum() if self.sides.all() else math.inf
 
     def is_separated(self, terms: Terms) -> bool:
         return bool(terms.value.sum() > self._separated_value)
 
     def variance_limit(self, null: Theta) -> float:
-        """Searched columns soon separate binary rows within each group. The variance then runs
-        away, to maxima of Laplace's approximation that are slow to find and would win the search.
-        """
-        grown = _SEPARATED_GROWTH * null.variances.max(initial=0.0)
-        return max(grown, _SEPARATED_VARIANCE) if self.sides.all() else math.inf
+        return runaway_variance(null) if self.sides.all() else math.inf
 
     def overdispersion_remedy(self) -> str | None:
         return None if self.design.trials is None else "a random effect for each row"
@@ -174,9 +169,13 @@ class Cloglog(Binomial):
         return -np.expm1(-np.exp(np.minimum(eta, 6)))
 
     def terms(self, eta: np.ndarray, extras: np.ndarray) -> Terms:
-        hazard, m = np.exp(np.minimum(eta, 100)), np.exp(eta.clip(-200, 6))
-        slope = m / np.expm1(m)
-        excess = np.where(m < 1e-4, m / 2 + m * m / 12, m + slope - 1)
-        weights, value = slope * excess, np.log(-np.expm1(-m)) + np.minimum(eta + 200, 0)
-        success = Terms(value, slope, weights, slope * (m - weights) - weights * excess)
-        return self._mixed(success, Terms(-hazard, -hazard, hazard, hazard))
+        hazard = np.exp(np.minimum(eta, 100))
+        return self._mixed(cloglog_success(eta), Terms(-hazard, -hazard, hazard, hazard))
+
+
+def cloglog_success(eta: np.ndarray) -> Terms:
+    m = np.exp(eta.clip(-200, 6))
+    slope = m / np.expm1(m)
+    excess = np.where(m < 1e-4, m / 2 + m * m / 12, m + slope - 1)
+    weights, value = slope * excess, np.log(-np.expm1(-m)) + np.minimum(eta + 200, 0)
+    return Terms(value, slope, weights, slope * (m - weights) - weights * excess)

@@ -33,7 +33,8 @@ class Poisson(Likelihood):
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(np.minimum(eta, 100))
 
-    def variance(self, mean: np.ndarray, extras: np.ndarray) -> np.ndarray:
+    def variance(self, eta: np.ndarray, extras: np.ndarray) -> np.ndarray:
+        mean = self.mean(eta)
         return mean * (1 + extras.sum() * mean) / self.weights
 
     def terms(self, eta: np.ndarray, extras: np.ndarray) -> Terms:
@@ -48,7 +49,9 @@ class Poisson(Likelihood):
     def saturated(self) -> np.ndarray:
         return np.zeros(len(self.y))
 
-    def cdf(self, mean: np.ndarray, extras: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def cdf(self, eta: np.ndarray, extras: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean = self.mean(eta)
+
         def at_most(y: np.ndarray) -> np.ndarray:
             if (alpha := extras.sum()) < 1e-12:
                 return special.pdtr(y, mean)
@@ -56,7 +59,8 @@ class Poisson(Likelihood):
 
         return at_most(np.maximum(self.y - 1, 0)) * (self.y > 0), at_most(self.y)
 
-    def draw(self, mean: np.ndarray, extras: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def draw(self, eta: np.ndarray, extras: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        mean = self.mean(eta)
         if (alpha := extras.sum()) > 0:
             mean = mean * rng.gamma(1 / alpha, alpha, len(mean))
         return rng.poisson(np.minimum(mean, 1e18))

@@ -15,6 +15,10 @@ FAMILIES = {
     "binomial/cloglog": "binomial.Cloglog",
     "poisson/log": "counts.Poisson",
     "negbinomial/log": "counts.NegativeBinomial",
+    "ordinal/logit": "ordinal.Logit",
+    "ordinal/probit": "ordinal.Probit",
+    "ordinal/cloglog": "ordinal.Cloglog",
+    "cox/log": "cox.Cox",
 }
 _CONTINUOUS = {GAUSSIAN: "gaussian.Gaussian", STUDENT: "student.Student"}
 _SPELLINGS = {"negativebinomial": "negbinomial", "nbinom2": "negbinomial", "bernoulli": "binomial"}

@@ -58,7 +58,7 @@ class Gaussian(Response):
         covariance, residual = space.covariance(theta), self.y - fixed
         return Exact(covariance, covariance.solve(residual), residual)
 
-    def baseline(self, step: Step) -> float:
+    def noise_ratio(self, step: Step) -> float:
         """The solver's σ² is that at the centre of the variance's terms, and this is at zero."""
         if (terms := self.design.variance) is None:
             return step.inflation

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -12,13 +13,23 @@ from penmixed.covariance.theta import Extra, Theta
 from penmixed.design.data import Design
 from penmixed.design.step import Step
 from penmixed.response.base import Response, Split, Wording
-from penmixed.response.laplace import Laplace, Mode, OwnSlopes, Terms
+from penmixed.response.laplace import Laplace, Mode, OwnSlopes, Shift, Terms
 
 # Keeps 1/w finite in rows that are fitted perfectly.
 LEAST_WEIGHT = 1e-16
 _WILD_OFFSET = 30.0  # a factor of 10¹³ between two rows
 # For a prediction that overflows. Its square is still finite.
-_WORST_LOSS = 1e100
+WORST_LOSS = 1e100
+SEPARATED = 0.01  # the share of the null deviance left
+# A variance that is both this large and so many times the null model's comes from separation.
+_SEPARATED_VARIANCE, _SEPARATED_GROWTH = 100.0, 10.0
+
+
+def runaway_variance(null: Theta) -> float:
+    """Searched columns soon separate discrete rows within each group. The variance then runs
+    away, to maxima of Laplace's approximation that are slow to find and would win the search.
+    """
+    return max(_SEPARATED_GROWTH * null.variances.max(initial=0.0), _SEPARATED_VARIANCE)
 
 
 class Likelihood(Response):
@@ -49,43 +60,44 @@ class Likelihood(Response):
         """A linear predictor close to the data."""
 
     @abstractmethod
-    def variance(self, mean: np.ndarray, extras: np.ndarray) -> np.ndarray: ...
+    def variance(self, eta: np.ndarray, extras: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
     def saturated(self) -> np.ndarray:
         """By row, the largest value that `terms` can give."""
 
     @abstractmethod
-    def cdf(self, mean: np.ndarray, extras: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def cdf(self, eta: np.ndarray, extras: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The probabilities of less than, and of at most, each row's response."""
 
     @abstractmethod
-    def draw(
-        self, mean: np.ndarray, extras: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray: ...
+    def draw(self, eta: np.ndarray, extras: np.ndarray, rng: np.random.Generator) -> np.ndarray: ...
 
     @property
-    @abstractmethod
     def sides(self) -> np.ndarray:
         """+1 or −1 for a row that is fitted best as η goes to that infinity, and else 0."""
+        return np.zeros(len(self.y))
 
     @property
     @abstractmethod
     def typical_weight(self) -> float:
         """The mean of w in a model with only an intercept, roughly."""
 
+    def begun(self, fixed: np.ndarray) -> tuple[Self, np.ndarray]:
+        """With any baseline set to suit the fixed part; and a first linear predictor."""
+        return self, self.start()
+
+    def following(self, near: Mode, eta: np.ndarray, shift: Shift | None) -> Self:
+        """With any baseline moved on from a mode `near` by, for the predictor `eta`."""
+        return self
+
     def own_slopes(self, eta: np.ndarray, extras: np.ndarray) -> OwnSlopes:
         """Needed by a family with `extras`."""
         raise NotImplementedError
 
     def own_information(self, own: OwnSlopes, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
-        """V and R for the information ½VᵀH⁻¹V + R. It guides the steps, and need not be exact.
-
-        V is the part of each score that a shift of η would mimic, and R comes from the remainder.
-        """
-        shifts = own.slope / mode.terms.weights
-        remainder = own.value + shifts * mode.terms.slope
-        return np.sqrt(2) * shifts.T, remainder @ remainder.T
+        """V and R for the information ½VᵀH⁻¹V + R. It guides the steps, and need not be exact."""
+        raise NotImplementedError
 
     def is_separated(self, terms: Terms) -> bool:
         """Whether a path has as good as separated the rows."""
@@ -119,14 +131,14 @@ class Likelihood(Response):
 
         def loss(step: Step) -> float:
             joint = self.given(space, split.fixed(step), space.theta_of(step)).llf
-            return float(np.fmin(2 * (best - joint + step.llf), _WORST_LOSS))
+            return float(np.fmin(2 * (best - joint + step.llf), WORST_LOSS))
 
         return loss
 
     def simulate(
         self, etas: np.ndarray, step: Step, covariance: Covariance, rng: np.random.Generator
     ) -> np.ndarray:
-        return np.array([self.draw(self.mean(eta), step.extras, rng) for eta in etas])
+        return np.array([self.draw(eta, step.extras, rng) for eta in etas])
 
     def facts(self, step: Step) -> dict[str, str]:
         return {"Family": "{}, {} link".format(*self.design.family.split("/"))}

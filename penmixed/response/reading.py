@@ -14,6 +14,7 @@ class Observed(NamedTuple):
     event: str | None = None  # what a binary response counts as one
     # Beside counts, an effect for each row is the usual model of overdispersion.
     allows_row_effects: bool = False
+    events: np.ndarray | None = None  # where y is a time
 
 
 class Raw(NamedTuple):
@@ -22,6 +23,7 @@ class Raw(NamedTuple):
     levels: list[Any] | None
     weights: np.ndarray
     is_condition: bool
+    is_ordered: bool  # the user gave the order of the levels
 
     def refuse(self, values: np.ndarray, bad: np.ndarray, need: str) -> None:
         if bad.any():

@@ -76,7 +76,10 @@ def _require_same_data(first: Results, second: Results) -> None:
     same_values = np.allclose(np.sort(a.y), np.sort(b.y), rtol=1e-12, atol=0)
     if not same_values or (_pairing(first, second) is None and not _is_reordered(first, second)):
         raise InputError("The fits have different responses, or different rows.")
-    if first._spec.response.has_scale != second._spec.response.has_scale:
+    if (
+        len({(fit._spec.response.has_scale, fit._design.events is None) for fit in (first, second)})
+        > 1
+    ):
         raise InputError("The likelihoods are not comparable: the fits differ in family.")
     observed = [_observed(fit) for fit in (first, second)]
     if (order := _pairing(first, second)) is not None:
@@ -87,8 +90,8 @@ def _require_same_data(first: Results, second: Results) -> None:
     elif _same_rows(*observed):
         return
     raise InputError(
-        "The likelihoods are not comparable: the fits have different weights or numbers of "
-        "trials. Give both the same."
+        "The likelihoods are not comparable: the fits have different weights, events or numbers "
+        "of trials. Give both the same."
     )
 
 
@@ -97,7 +100,11 @@ def _observed(fit: Results) -> list[np.ndarray]:
     # σ² absorbs the unit of the weights.
     unit = design.weights.max() if fit._spec.response.has_scale else 1.0
     trials = np.ones(design.n_rows) if design.trials is None else design.trials
-    return [design.y, design.weights / unit, trials]
+    return [
+        design.y,
+        design.weights / unit,
+        trials if design.events is None else 1.0 * design.events,
+    ]
 
 
 def _pairing(first: Results, second: Results) -> np.ndarray | None:
@@ -199,5 +206,6 @@ def _holds_offset(small: Results, large: Results) -> bool:
     if (order := _pairing(small, large)) is None:
         return _same_rows([a.y, a.offset], [b.y, b.offset])
     gap, x = a.offset - b.offset[order], b.columns(large._step.columns)[order]
+    x = np.column_stack([x, np.ones(len(x))]) if b.has_baseline else x
     x /= np.linalg.norm(x, axis=0)
     return _close(a.offset, b.offset[order]) or _close(gap, x @ np.linalg.lstsq(x, gap, 1e-12)[0])

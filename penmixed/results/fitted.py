@@ -145,7 +145,7 @@ class Results(Inference):
 
         It is that of a row of weight one, with any terms of `variance` at zero.
         """
-        return self._step.scale * self._spec.response.baseline(self._step)
+        return self._step.scale * self._spec.response.noise_ratio(self._step)
 
     @property
     def llf(self) -> float:
@@ -162,7 +162,7 @@ class Results(Inference):
 
     @property
     def bic(self) -> float:
-        """−2 llf + df · log(nobs)."""
+        """−2 llf + df · log(nobs); a Cox model counts its events instead."""
         return self._criteria.of_step("bic", self._step)
 
     @property
@@ -206,14 +206,14 @@ class Results(Inference):
     @property
     @built_once
     def resid(self) -> pd.Series:
-        """The response less `fittedvalues`."""
-        return self._by_row(self._design.y - self._mean(self._effects.fitted))
+        """The response less `fittedvalues`; for a Cox model, the martingale residuals."""
+        return self._by_row(self._effects.response.residual(self._effects.fitted))
 
     def _by_row(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values.copy(), index=self._recipe.index.copy(), name=self._recipe.response)
 
     def _mean(self, eta: np.ndarray) -> np.ndarray:
-        return self._spec.response.mean(eta)
+        return self._effects.response.mean(eta)
 
     def _record(self) -> FitRecord:
         tests = None
@@ -282,13 +282,17 @@ class Results(Inference):
         """New responses for the rows of the fit, a column for each of `n` simulations.
 
         `random` is "new" to draw the random effects too, or "fitted" to keep the predicted ones.
-        A binomial response comes as 0/1, or as a proportion of its trials.
+        A binomial response comes as 0/1, or as a proportion of its trials. A Cox model gives two
+        columns for each simulation, `time` and `event`.
         """
         require_count("n", n, 1)
         require_choice("random", random, ["new", "fitted"])
         rng, redraw = np.random.default_rng(seed), random == "new"
         values = simulated(self._design, self._step, self._effects, n, redraw, rng)
-        return pd.DataFrame(values.T, self._recipe.index.copy())
+        return self._simulations(values).set_axis(self._recipe.index.copy())
+
+    def _simulations(self, values: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(values.T)
 
     @property
     @built_once

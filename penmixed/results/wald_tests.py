@@ -35,9 +35,13 @@ class WaldTests:
         return record
 
     @cached_property
+    def with_thresholds(self) -> np.ndarray:
+        return wald.with_thresholds(self._spec.design, self._effects, self._step, self._fit.n_agq)
+
+    @cached_property
     def covariance(self) -> np.ndarray:
         """In the order of the step's columns."""
-        return wald.covariance(self._spec.design, self._effects, self._step, self._fit.n_agq)
+        return self.with_thresholds[: len(self._places), : len(self._places)]
 
     @cached_property
     def _satterthwaite(self) -> Satterthwaite:

@@ -16,7 +16,7 @@ class Criteria:
     """Degrees of freedom are the non-zero coefficients, the parameters in θ, and any σ²."""
 
     def __init__(self, design: Design) -> None:
-        self._log_n = math.log(design.n_rows)
+        self.log_n = math.log(max(design.n_observations, 2))
         self.n_candidates = int(np.count_nonzero(design.is_penalized))
         terms = [term for factor in design.factors for term in factor.terms]
         self._n_variances = sum(make_structure(*term).n_parameters for term in terms)
@@ -26,7 +26,7 @@ class Criteria:
         return self.value(name, step.llf, len(step.columns), step.n_selected)
 
     def value(self, name: str, llf: float, n_coef: int, n_selected: int) -> float:
-        value = -2 * llf + (2 if name == "aic" else self._log_n) * (n_coef + self._n_variances)
+        value = -2 * llf + (2 if name == "aic" else self.log_n) * (n_coef + self._n_variances)
         if name == "ebic":
             p, k = self.n_candidates, n_selected
             value += 2 * (math.lgamma(p + 1) - math.lgamma(k + 1) - math.lgamma(p - k + 1))

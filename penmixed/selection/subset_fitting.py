@@ -1,6 +1,5 @@
 """From a design to its best subsets, and the choice among them."""
 
-import math
 from dataclasses import replace
 from functools import partial
 
@@ -47,7 +46,7 @@ def _search(design: Design, settings: Settings, space: CovarianceSpace) -> Fit:
     def score(point: Point) -> float:
         return criteria.value(name, point.llf, n_free + len(point.columns), len(point.columns))
 
-    cost, problem = 2.0 if name == "aic" else math.log(design.n_rows), prepared.problem
+    cost, problem = 2.0 if name == "aic" else criteria.log_n, prepared.problem
 
     def search(problem: Problem, kept: np.ndarray) -> Subsets:
         terms = design.term_of_column[kept] if settings.units == "terms" else None

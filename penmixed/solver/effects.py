@@ -1,13 +1,16 @@
 """The predicted random effects of a fitted step, and the fitted values that follow."""
 
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design, contribution
 from penmixed.design.step import Step
+from penmixed.response.base import Response
 from penmixed.response.families import response_of
+from penmixed.response.laplace import Mode
 
 
 class Effects:
@@ -17,6 +20,8 @@ class Effects:
         self._design, self._step, self.response = design, step, response_of(design)
         self.population = self.fixed = design.linear_predictor(step.columns, step.coef)
         self.given = self.response.given(space, self.fixed, space.theta_of(step))
+        if isinstance(self.given, Mode):  # with its baseline, if it has one
+            self.response = cast(Response, self.given.rows)
         self.covariance, self.solution = self.given.covariance, self.given.solution
         self.by_factor = self.covariance.random_effects(self.solution)
         if design.polygenic is not None:

@@ -6,23 +6,24 @@ import numpy as np
 
 from penmixed.covariance.theta import Theta
 from penmixed.penalties import kernels
-from penmixed.response.laplace import Laplace, Mode
+from penmixed.response.baseline import Baselined
+from penmixed.response.laplace import LONGEST_STEP, SURE_STEP, Laplace, Mode, Shift, learn
 from penmixed.response.likelihood import Likelihood
 from penmixed.solver.problem import Iterate, Problem
 from penmixed.solver.working_set import WorkingSet
 
 _MAX_STEPS, _IMPATIENT_STEPS = 200, 50
-_LONGEST_STEP = 5.0  # in the linear predictor
 # The Gram matrix is renewed once the linear predictor has moved this far.
 _STALE = 0.15
 _MAX_VARIANCE = 1e4  # on the scale of the link; every group's rows are then separated
 _RUN_AWAY = 15.0  # a linear predictor past this, with odds of millions, comes from separation
 _FITTED = 1e-6  # a row of less weight is fitted perfectly
 _LOST = 0.01  # in standard errors: a β-step that ends further off than this has failed
-_SURE_STEP = 1e-4  # in standard errors: a shorter step gains less than rounding shows
 
 
 class LaplaceProfile:
+    """The directions of a baseline are further unpenalised columns, ahead of the working set."""
+
     def __init__(self, problem: Problem, working: WorkingSet) -> None:
         assert isinstance(problem.response, Likelihood)
         self._problem, self._working, self._n_free = problem, working, len(problem.free)
@@ -32,6 +33,7 @@ class LaplaceProfile:
         self._gram_at: np.ndarray | None = None
         self._gram, self._block = np.empty((0, 0)), working.block()
         self._mode: Mode | None = None
+        self._shifts = self._block[:0]
         self._start()
 
     def _start(self) -> None:
@@ -51,25 +53,26 @@ class LaplaceProfile:
             if mu == 0 and self._mode is not None and np.abs(self._mode.eta).max() > _RUN_AWAY:
                 self._start()
         mode = self._laplace.mode(self._fixed(working.coef), theta, self._mode, accuracy)
-        slopes, error = self._block.dot(mode.score), math.inf
+        (slopes, rest), error = self._slopes(mode), math.inf
         penalty = operator.value(working.coef[working.start :], working.columns, mu)
         for _ in range(_IMPATIENT_STEPS if self._likelihood.has_wild_offset else _MAX_STEPS):
             if not (math.isfinite(mode.llf) and mode.converged):
                 break
             if self._gram_at is None or np.abs(mode.eta - self._gram_at).max() > _STALE:
-                self._gram, self._gram_at = mode.covariance.gram_of(self._block), mode.eta
-            step = self._proposal(mu, slopes, accuracy) - working.coef
+                self._renew(mode)
+            step = self._step(mu, slopes, accuracy)
             expected = self._gram.dot(step)
-            error = math.sqrt(abs(step.dot(expected)))
+            error = math.sqrt(abs(step.dot(expected)) + rest**2)
             if error <= accuracy + 1e-13 * math.sqrt(mode.terms.weights.sum()) or error != error:
                 break
             found = self._search(mu, mode, penalty, step, error)
             if found is None:
                 break
             length, mode, penalty = found
-            working.coef += length * step
-            change, slopes = slopes, self._block.dot(mode.score)
-            self._learn(step, expected, (change - slopes) / length)
+            working.coef += length * step[len(self._shifts) :]
+            before, was_coarse, (slopes, rest) = slopes, 2 * rest < error, self._slopes(mode)
+            if was_coarse:
+                learn(self._gram, step, expected, (before - slopes) / length)
         else:
             error = error if error < _LOST else math.inf
         if math.isfinite(mode.llf):
@@ -91,10 +94,26 @@ class LaplaceProfile:
             self._mode,
         )
 
-    def _proposal(self, mu: float, slopes: np.ndarray, accuracy: float) -> np.ndarray:
-        """The optimum of the quadratic model; the response's row is set to give these slopes."""
-        working, n_free = self._working, self._n_free
-        gram, coef = self._gram.copy(), working.coef.copy()
+    def _slopes(self, mode: Mode) -> tuple[np.ndarray, float]:
+        """Of llf; and how far a baseline is from its optimum beside its directions."""
+        slopes = self._block.dot(mode.score)
+        if not isinstance(mode.rows, Baselined):
+            return slopes, 0.0
+        gradient, rest = mode.rows.ascent(mode)
+        return np.concatenate([gradient, slopes]), rest
+
+    def _renew(self, mode: Mode) -> None:
+        self._gram_at = mode.eta
+        if isinstance(mode.rows, Baselined):
+            self._gram, self._shifts = mode.rows.gram(mode, self._block)
+        else:
+            self._gram = mode.covariance.gram_of(self._block)
+
+    def _step(self, mu: float, slopes: np.ndarray, accuracy: float) -> np.ndarray:
+        """To the quadratic model's optimum; the response's row is set to give these slopes."""
+        working, n_free = self._working, len(self._shifts) + self._n_free
+        origin = np.concatenate([np.zeros(len(self._shifts)), working.coef])
+        gram, coef = self._gram.copy(), origin.copy()
         gram[n_free] = gram[:, n_free] = slopes + gram.dot(coef)
         # Under separation a pivot is lost to rounding.
         ridge = 1e-13 * gram.diagonal()[:n_free].max(initial=0)
@@ -105,32 +124,29 @@ class LaplaceProfile:
         if len(working.columns):
             self._problem.operator.minimize(gram, coef, working.columns, mu, accuracy / 100)
         kernels.recover_free(gram, n_free, coef)
-        return coef
+        return coef - origin
 
     def _search(
         self, mu: float, mode: Mode, penalty: float, step: np.ndarray, error: float
     ) -> tuple[float, Mode, float] | None:
-        working, theta, moved = self._working, mode.covariance.theta, step.dot(self._block)
+        working, theta = self._working, mode.covariance.theta
+        along, step = step[: len(self._shifts)], step[len(self._shifts) :]
+        moved, mimic = step.dot(self._block), along.dot(self._shifts) if len(along) else None
+        whole = moved if mimic is None else moved + mimic
         # Rows that are fitted perfectly may move far without harm.
-        reach = np.abs(moved[mode.terms.weights > _FITTED]).max(initial=_LONGEST_STEP)
-        length, noise = _LONGEST_STEP / reach, 1e-3 * error**2 + 1e-11 * (1 + abs(mode.llf))
+        reach = np.abs(whole[mode.terms.weights > _FITTED]).max(initial=LONGEST_STEP)
+        length, noise = LONGEST_STEP / reach, 1e-3 * error**2 + 1e-11 * (1 + abs(mode.llf))
         for _ in range(25):
+            shift = None if mimic is None else Shift(length * along, length * mimic)
             trial = self._laplace.mode(
-                mode.fixed + length * moved, theta, mode, min(error / 30, 1e-2)
+                mode.fixed + length * moved, theta, mode, min(error / 30, 1e-2), shift
             )
             coef = (working.coef + length * step)[working.start :]
             after = self._problem.operator.value(coef, working.columns, mu)
-            if error < _SURE_STEP or after - trial.llf <= penalty - mode.llf + noise:
+            if error < SURE_STEP or after - trial.llf <= penalty - mode.llf + noise:
                 return length, trial, after
             length /= 3
         return None
-
-    def _learn(self, step: np.ndarray, expected: np.ndarray, observed: np.ndarray) -> None:
-        """BFGS, for the curvature of the log-determinant and for weights that have changed."""
-        modelled, actual = step.dot(expected), step.dot(observed)
-        if 0.1 * modelled < actual < 10 * modelled:
-            self._gram += np.outer(observed, observed / actual)
-            self._gram -= np.outer(expected, expected / modelled)
 
     def return_to(self, iterate: Iterate) -> None:
         self._gram_at = None

@@ -20,6 +20,8 @@ class Quadrature:
     def __init__(self, design: Design, columns: np.ndarray, n_nodes: int) -> None:
         likelihood = response_of(design)
         assert isinstance(likelihood, Likelihood)
+        if design.has_baseline:
+            raise InputError("n_agq above 1 is not offered for an ordinal or Cox response.")
         if [len(factor.names) for factor in design.factors] != [1]:
             raise InputError("n_agq above 1 needs a model with one scalar random effect.")
         self._likelihood, self.scaling = likelihood, Scaling(design.restricted_to(columns))

@@ -1,14 +1,18 @@
 """The columns whose coefficients have no finite estimate, because they separate rows perfectly."""
 
+from typing import Any
+
 import numpy as np
 
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.design.step import Step
+from penmixed.response.baseline import Baselined, Bounds
 from penmixed.response.families import response_of
 from penmixed.response.likelihood import Likelihood
 
 _PERFECT = 1e-5  # a row whose fitted mean is this close to a bound is fitted perfectly
+_WIDE = 10.0  # separation spreads the linear predictor further than this
 _NOTHING = 1e-7  # the linear programme's own tolerance
 
 
@@ -16,6 +20,8 @@ def separating_columns(design: Design, space: CovarianceSpace, step: Step) -> li
     """Sparse directions that move some perfectly fitted rows outward, and no row inward."""
     if not isinstance(likelihood := response_of(design), Likelihood):
         return []
+    if isinstance(likelihood, Baselined):
+        return _beside_a_baseline(design, likelihood.bounds, step)
     sides, fixed = likelihood.sides, design.linear_predictor(step.columns, step.coef)
     mode = likelihood.given(space, fixed, space.theta_of(step))
     # Under a penalty, only the unpenalised columns can run away.
@@ -24,8 +30,6 @@ def separating_columns(design: Design, space: CovarianceSpace, step: Step) -> li
     varying = step.columns[design.spread[step.columns] > 0]
     if not perfect.any() or not len(varying):
         return []
-    from scipy.optimize import linprog
-
     has_intercept = len(varying) < len(step.columns)
     x = design.x[varying].T + (
         0 if has_intercept else design.center[varying] / design.spread[varying]
@@ -33,23 +37,46 @@ def separating_columns(design: Design, space: CovarianceSpace, step: Step) -> li
     x = np.column_stack([x, np.full(len(x), float(has_intercept))])
     held = np.asarray(np.linalg.qr(x[~perfect], mode="r"))
     held = held[np.abs(held).max(axis=1) > 1e-8]
-    outward, costs = (sides[:, None] * x)[perfect], np.append(np.ones(len(varying)), 0.0)
-    found: list[int] = []
-    while len(outward):
-        both = np.hstack([outward, -outward])
+    return _moving(varying, (sides[:, None] * x)[perfect], held, bool(perfect.all()))
+
+
+def _beside_a_baseline(design: Design, bounds: Bounds, step: Step) -> list[int]:
+    """The baseline moves too, and must stay in order."""
+    varying = step.unshrunk
+    x = design.x[varying].T
+    if np.ptp(x @ (step.coef[: len(varying)] * design.spread[varying])) < _WIDE:
+        return []
+    from scipy import sparse
+
+    picks, parts = sparse.csr_array(sparse.identity(bounds.size)), []
+    for sign, places in ((1, bounds.lower), (-1, bounds.upper)):
+        parts.append([sparse.csr_array(sign * x[places >= 0]), -sign * picks[places[places >= 0]]])
+    rising = picks[np.arange(1, bounds.size)] - picks[np.arange(bounds.size - 1)]
+    outward = sparse.csr_array(sparse.bmat([*parts, [None, rising]]))
+    return _moving(varying, outward, np.empty((0, outward.shape[1])), True)
+
+
+def _moving(columns: np.ndarray, outward: Any, held: np.ndarray, is_whole: bool) -> list[int]:
+    """The matrices' first columns are these `columns`; the others move at no cost."""
+    from scipy import sparse
+    from scipy.optimize import linprog
+
+    outward, found, count = sparse.csr_array(outward), list[int](), len(columns)
+    while outward.shape[0]:
+        both = sparse.hstack([outward, -outward])
         fit = linprog(
-            np.tile(costs, 2),
-            A_ub=-np.vstack([both, both.mean(axis=0)]),
-            b_ub=np.append(np.zeros(len(both)), -1.0),
+            np.tile(np.arange(outward.shape[1]) < count, 2).astype(float),
+            A_ub=-sparse.vstack([both, sparse.csr_array(both.mean(axis=0).reshape(1, -1))]),
+            b_ub=np.append(np.zeros(both.shape[0]), -1.0),
             A_eq=np.hstack([held, -held]),
             b_eq=np.zeros(len(held)),
         )
         if not fit.success:
             break
         direction = np.subtract(*fit.x.reshape(2, -1))
-        found += varying[np.abs(direction[:-1]) > _NOTHING * np.abs(direction).max()].tolist()
-        outward = outward[outward @ direction < _NOTHING]
+        found += columns[np.abs(direction[:count]) > _NOTHING * np.abs(direction).max()].tolist()
+        outward = outward[np.flatnonzero(outward @ direction < _NOTHING)]
         # Rows that lie on the separating plane itself are no reason to name more columns.
-        if len(outward) <= len(found) and perfect.all():
+        if is_whole and outward.shape[0] <= len(found):
             break
     return sorted(set(found))

@@ -122,7 +122,7 @@ _ADDED_3: Schema = {
     "SlopeEvidence": _keys("factors columns chosen deviations gains prices"),
     "FactorRecipe": _keys("slopes"),
     "Plink": _keys("path id"),
-    "Design": _keys("", variance="VarianceTerms", gaps="Gaps"),
+    "Design": _keys("events", variance="VarianceTerms", gaps="Gaps"),
     "Gaps": _keys("rows cells columns errors shifts plain limits"),
     "VarianceTerms": _keys("values center spread names"),
     "Step": _keys("polygenic row_weights nu certainty"),

@@ -7,6 +7,7 @@ import numpy as np
 
 from penmixed.covariance.theta import Theta
 from penmixed.errors import InputError
+from penmixed.response.baseline import with_free_baseline
 from penmixed.solver.point import THETA_TOLERANCE, PointSolver, Solved
 from penmixed.solver.problem import Point, Problem
 from penmixed.subsets.whitened import Whitened
@@ -51,7 +52,9 @@ class SubsetFitter:
         assert last.mode is not None
         response, weights = last.mode.working(_LEAST_WEIGHT)
         covariance = problem.space.weighted(last.mode.covariance.theta, weights)
-        whitened = Whitened(problem, covariance, response - problem.response.offset)
+        whitened = Whitened(
+            problem, *with_free_baseline(last.mode, covariance, response - problem.response.offset)
+        )
         left = whitened.given(columns.tolist())
         whitened.anchor = point.llf + (left.rss if left else whitened.total) / 2
         return whitened
