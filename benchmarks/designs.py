@@ -171,3 +171,39 @@ def binary(seed: int, groups: int = 40, p: int = 500) -> Study:
     study = _study({"w": rng.normal(size=(len(g), p))}, effects, rest, g=g)
     study.data["y"] = 1 * (study.data["y"] > 0)
     return study._replace(family="binomial")
+
+
+def _latent(seed: int, groups: int, p: int, source: str | None) -> tuple[Any, Study]:
+    """y is the linear predictor, of five effects of ±1 and a random intercept.
+
+    The columns are independent, in groups of ten; or those of a `source`, with its groups.
+    """
+    rng = np.random.default_rng([seed, 7])
+    if source is None:
+        x, g = rng.normal(size=(10 * groups, p)), np.arange(groups).repeat(10)
+    else:
+        table, labels = predictors(source)
+        table, g = table.loc[:, table.std() > 0], pd.factorize(labels)[0]
+        x = ((table - table.mean()) / table.std()).to_numpy()
+    true = range(5) if source is None else rng.permutation(x.shape[1])[:5]
+    effects = {f"w{j}": (-1.0) ** k for k, j in enumerate(true)}
+    return rng, _study({"w": x}, effects, rng.normal(size=g.max() + 1)[g], g=g)
+
+
+def ordinal(seed: int, groups: int = 40, p: int = 500, source: str | None = None) -> Study:
+    """Five levels, by proportional odds."""
+    rng, study = _latent(seed, groups, p, source)
+    study.data["y"] = np.digitize(
+        study.data["y"] + rng.logistic(size=len(study.data)), [-2, 0, 1, 3.5]
+    )
+    return study._replace(family="ordinal")
+
+
+def survival(seed: int, groups: int = 40, p: int = 500, source: str | None = None) -> Study:
+    """Weibull times in whole days, about half censored. Effects are ±0.6, the variance 0.36."""
+    rng, study = _latent(seed, groups, p, source)
+    due = 300 * rng.weibull(1.5, len(study.data)) * np.exp(-0.4 * study.data["y"])
+    end = rng.uniform(30, 500, len(due))
+    data = study.data.copy().assign(y=np.ceil(np.minimum(due, end)), event=1 * (due <= end))
+    effects = {name: 0.6 * value for name, value in study.effects.items()}
+    return Study(data, study.formula.replace("y ~", "Surv(y, event) ~"), effects, "cox")

@@ -85,6 +85,8 @@ def _of_the_path(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]
         cause = "Try a simpler random-effects structure."
         if any(fit.steps[k].degenerate for k in failed):
             cause = wording.degeneracy
+        if fit.separating:
+            cause = "Separation is the likely cause."
         if unlogged_offset(spec):
             cause = "The offset is the likely cause."
         found.append((f"The fit did not converge{where}. {cause}", ConvergenceWarning))

@@ -120,6 +120,10 @@ class Response(ABC):
     def noise(self, eta: np.ndarray, random: float, step: Step) -> float:
         """The residual variance for R², given the fixed part and the random effects' variance."""
 
+    def nearly_separates(self, null: float, llf: float) -> bool:
+        """Whether the columns are to blame for a path that degenerates after this `llf`."""
+        return llf > 0.1 * null
+
     def variance_limit(self, null: Theta) -> float:
         """The variance past which a search among columns gives a fit up as degenerate."""
         return math.inf

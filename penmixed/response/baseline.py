@@ -73,6 +73,15 @@ class Baselined(Likelihood):
     @abstractmethod
     def bounds(self) -> Bounds: ...
 
+    @property
+    def has_run_away(self) -> bool:
+        """Whether the baseline is so steep that further steps would only make it steeper."""
+        return False
+
+    def overrated(self, mode: Mode, shifts: np.ndarray, columns: np.ndarray) -> np.ndarray | float:
+        """By how much `gram` is too large, where the directions do not span the baseline."""
+        return 0.0
+
     def at(self, baseline: np.ndarray) -> Self:
         other = copy.copy(self)
         other._set(baseline)
@@ -139,7 +148,8 @@ class Baselined(Likelihood):
         return loss
 
     def is_separated(self, terms: Terms) -> bool:
-        return bool(self.best_llf - self.constant - terms.value.sum() < SEPARATED * self.null_gap)
+        left = self.best_llf - self.constant - terms.value.sum()
+        return self.has_run_away or bool(left < SEPARATED * self.null_gap)
 
     def variance_limit(self, null: Theta) -> float:
         return runaway_variance(null)

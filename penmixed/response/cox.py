@@ -20,10 +20,13 @@ from penmixed.response.baseline import Ascent, Baselined, Bounds, Curvature
 from penmixed.response.laplace import Mode, Shift, Terms
 from penmixed.response.likelihood import LEAST_WEIGHT
 from penmixed.response.reading import Observed, Raw
+from penmixed.response.risk_sets import running_sums, sums_from_the_end
 
 _DIRECTIONS = 10
 _LEAST_SHARE = 0.1  # of a risk set's size that the log-determinant may leave of it
-_MAX_LOG = 300.0
+# Between the first and the last tenth of the event times, a log hazard that rises by more than this
+# comes from columns that put the events in order.
+_RUN_AWAY = 60.0
 
 
 def _from_the_end(values: np.ndarray) -> np.ndarray:
@@ -63,6 +66,8 @@ class Cox(Baselined):
         last = self.times.searchsorted(self.y, "right") - 1
         # A row censored before the first event is in no risk set.
         self._last, self._exposed = np.maximum(last, 0), self.weights * (last >= 0)
+        self._by_time = last.argsort(kind="stable")[np.count_nonzero(last < 0) :]
+        self._starts = last[self._by_time].searchsorted(np.arange(len(self.times)))
         self._events = self.weights * design.events
         self._deaths = np.bincount(self._last, self._events)
         self.n_directions = min(len(self.times), _DIRECTIONS)
@@ -85,17 +90,19 @@ class Cox(Baselined):
     def _set(self, baseline: np.ndarray) -> None:
         self.baseline, self.log_hazard = baseline, np.logaddexp.accumulate(baseline)
         self._log_exposure = self.log_hazard.take(self._last)
-        self._at_event = baseline.take(self._last)
+        self._at_event, self._shares = baseline.take(self._last), np.exp(baseline - self.log_hazard)
 
     def _breslow(self, eta: np.ndarray, excess: np.ndarray | None = None) -> Self:
         """The log-determinant counts each row in its risk sets with a relative `excess`."""
-        top = eta.max()
-        risks = self._exposed * np.exp(eta - top)
-        sizes = _from_the_end(np.bincount(self._last, risks))
+        # Each risk set is summed relative to its largest hazard.
+        tops = np.maximum.reduceat(eta.take(self._by_time), self._starts)
+        tops = np.maximum.accumulate(tops[::-1])[::-1]
+        risks = self._exposed * np.exp(np.minimum(eta - tops.take(self._last), 0.0))
+        sizes = sums_from_the_end(np.bincount(self._last, risks), tops)
         if excess is not None:
-            more = _from_the_end(np.bincount(self._last, risks * excess))
+            more = sums_from_the_end(np.bincount(self._last, risks * excess), tops)
             sizes = np.maximum(sizes + more, _LEAST_SHARE * sizes)
-        return self.at(np.log(self._deaths / np.maximum(sizes, 1e-290)) - top)
+        return self.at(np.log(self._deaths / sizes) - tops)
 
     def begun(self, fixed: np.ndarray) -> tuple[Self, np.ndarray]:
         return self._breslow(fixed), fixed
@@ -112,19 +119,9 @@ class Cox(Baselined):
         )
         return Terms(value, self._events - mean, weights, weights)
 
-    def _relative(self) -> tuple[np.ndarray, np.ndarray]:
-        """The jumps and their sums, in a unit in which neither overflows."""
-        unit = (self.log_hazard[0] + self.log_hazard[-1]) / 2
-        jumps, sums = (
-            np.exp((logs - unit).clip(-_MAX_LOG, _MAX_LOG))
-            for logs in (self.baseline, self.log_hazard)
-        )
-        return jumps, sums
-
     def _expected(self, by_row: np.ndarray) -> np.ndarray:
         """Shares each row's value among the times at which it was at risk, by their jumps."""
-        jumps, sums = self._relative()
-        return jumps * _from_the_end(np.bincount(self._last, by_row) / sums)
+        return self._shares * sums_from_the_end(np.bincount(self._last, by_row), -self.log_hazard)
 
     def ascent(self, mode: Mode, by: np.ndarray | float = 1.0) -> Ascent:
         slopes = np.bincount(self._last, by * self._events)
@@ -134,12 +131,23 @@ class Cox(Baselined):
         return Ascent(gradient, math.sqrt((rest * rest).dot(self._deaths)))
 
     def curvature(self, mode: Mode, by: np.ndarray | float = 1.0) -> Curvature:
-        (jumps, sums), basis = self._relative(), self._basis
-        means = (basis.T * jumps).cumsum(axis=1) / sums
-        counts = by * np.maximum(self._events - mode.score, 0.0)
+        basis = self._basis
+        means = running_sums(basis.T * self._shares, self.log_hazard)
+        counts = by * mode.terms.weights
         ridge = (basis.T * self._expected(counts)).dot(basis)
         ridge -= (means * np.bincount(self._last, counts)).dot(means.T)
         return Curvature(means.take(self._last, axis=1), ridge)
+
+    def overrated(self, mode: Mode, shifts: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """What the jumps take beside the directions. Their own information is diagonal."""
+        w = mode.terms.weights
+        solved = np.array([mode.covariance.solve(x).solved for x in (*shifts, *columns)])
+        solved[: len(shifts)] -= w * shifts
+        root = np.sqrt(self._expected(w))
+        shared = np.array([self._expected(x) for x in solved]) / root
+        smooth = np.linalg.qr(self._basis * root[:, None])[0]
+        shared -= shared.dot(smooth).dot(smooth.T)
+        return shared.dot(shared.T)
 
     @property
     def trend(self) -> np.ndarray:
@@ -155,6 +163,15 @@ class Cox(Baselined):
     @cached_property
     def typical_weight(self) -> float:
         return float(self._events.mean())
+
+    @property
+    def has_run_away(self) -> bool:
+        tenth = len(self.times) // 10
+        return bool(self.log_hazard[-1 - tenth] - self.log_hazard[tenth] > _RUN_AWAY)
+
+    def nearly_separates(self, null: float, llf: float) -> bool:
+        """Close times stay out of order long after the hazards have run away."""
+        return self.best_llf - llf < 0.5 * (self.best_llf - null)
 
     def saturated(self) -> np.ndarray:
         return -self._events

@@ -141,7 +141,7 @@ def _traced(prepared: Prepared, settings: Settings, criteria: Criteria, tracer: 
     if ending == "cut" and name != "cv":
         beyond, ends_on_best = path.beyond, 0 < chosen == len(steps) - 1
         if beyond and beyond.degeneracy == "separated":
-            separates = steps[-1].llf > 0.1 * steps[0].llf
+            separates = prepared.problem.response.nearly_separates(steps[0].llf, steps[-1].llf)
             ending = "cut" if not ends_on_best else "exact" if separates else "falling"
         elif beyond and score(beyond) < values[chosen] - 1e-7:
             ending = "falling"

@@ -1,6 +1,7 @@
 """Laplace's likelihood at one θ, with β at its optimum: a series of weighted Gaussian β-steps."""
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from penmixed.solver.working_set import WorkingSet
 _MAX_STEPS, _IMPATIENT_STEPS = 200, 50
 # The Gram matrix is renewed once the linear predictor has moved this far.
 _STALE = 0.15
+_SLOW = 15  # steps, after which a baseline's exact information is worth its cost
 _MAX_VARIANCE = 1e4  # on the scale of the link; every group's rows are then separated
 _RUN_AWAY = 15.0  # a linear predictor past this, with odds of millions, comes from separation
 _FITTED = 1e-6  # a row of less weight is fitted perfectly
@@ -33,7 +35,7 @@ class LaplaceProfile:
         self._gram_at: np.ndarray | None = None
         self._gram, self._block = np.empty((0, 0)), working.block()
         self._mode: Mode | None = None
-        self._shifts = self._block[:0]
+        self._shifts, self._is_slow = self._block[:0], False
         self._start()
 
     def _start(self) -> None:
@@ -55,9 +57,11 @@ class LaplaceProfile:
         mode = self._laplace.mode(self._fixed(working.coef), theta, self._mode, accuracy)
         (slopes, rest), error = self._slopes(mode), math.inf
         penalty = operator.value(working.coef[working.start :], working.columns, mu)
-        for _ in range(_IMPATIENT_STEPS if self._likelihood.has_wild_offset else _MAX_STEPS):
+        for turn in range(_IMPATIENT_STEPS if self._likelihood.has_wild_offset else _MAX_STEPS):
             if not (math.isfinite(mode.llf) and mode.converged):
                 break
+            if turn == _SLOW and isinstance(mode.rows, Baselined):
+                self._is_slow, self._gram_at = True, None
             if self._gram_at is None or np.abs(mode.eta - self._gram_at).max() > _STALE:
                 self._renew(mode)
             step = self._step(mu, slopes, accuracy)
@@ -71,6 +75,9 @@ class LaplaceProfile:
             length, mode, penalty = found
             working.coef += length * step[len(self._shifts) :]
             before, was_coarse, (slopes, rest) = slopes, 2 * rest < error, self._slopes(mode)
+            if isinstance(mode.rows, Baselined) and mode.rows.has_run_away:
+                error = math.inf
+                break
             if was_coarse:
                 learn(self._gram, step, expected, (before - slopes) / length)
         else:
@@ -106,6 +113,8 @@ class LaplaceProfile:
         self._gram_at = mode.eta
         if isinstance(mode.rows, Baselined):
             self._gram, self._shifts = mode.rows.gram(mode, self._block)
+            if self._is_slow:
+                self._gram -= mode.rows.overrated(mode, self._shifts, self._block)
         else:
             self._gram = mode.covariance.gram_of(self._block)
 
@@ -158,7 +167,6 @@ class LaplaceProfile:
         """Whether a variance runs away, or a path has as good as separated the rows."""
         if not max(iterate.theta.variances.tolist(), default=0.0) < _MAX_VARIANCE:
             return True
-        on_path = 0 < mu < math.inf
-        return (
-            on_path and self._mode is not None and self._likelihood.is_separated(self._mode.terms)
-        )
+        if not 0 < mu < math.inf or (mode := self._mode) is None:
+            return False
+        return cast(Likelihood, mode.rows).is_separated(mode.terms)
