@@ -16,6 +16,8 @@ from tabulate import tabulate
 
 import penmixed as pm
 
+Row = tuple[str, str, str, str, str]
+
 # How the paper fits each of its designs.
 RANDOM_TERMS = {
     "H1": "diag(1 + x2 | group, hom=True)",
@@ -44,6 +46,21 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]
     escaped = [[str(cell).replace("|", r"\|") for cell in row] for row in rows]
     table = tabulate(escaped, header, tablefmt="github", disable_numparse=True)
     print(f"\n### {title}\n\n{table}", flush=True)
+
+
+def seconds(value: float) -> str:
+    return f"{1000 * value:.0f} ms" if value < 1 else f"{value:.2f} s"
+
+
+def row(
+    work: str, peer: str, ours: float, theirs: float, unit: Callable[[float], str] = seconds
+) -> Row:
+    ratio = ours / theirs
+    return work, unit(ours), peer, unit(theirs), f"{ratio:.2g}" if ratio < 1 else f"{ratio:.2f}"
+
+
+def megabytes(value: float) -> str:
+    return f"{value / 1e6:.1f} MB"
 
 
 def options(description: str | None, parts: Iterable[str], draws: int | None = None) -> Any:

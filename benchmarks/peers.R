@@ -21,12 +21,24 @@ if (arguments[1] == "sparse") {
   y <- data[, 1]
   dfmax <- if (length(arguments) > 2) as.integer(arguments[3]) else ncol(x) + 1
   family <- if (all(y %in% 0:1)) "binomial" else "gaussian"
+  if (length(arguments) > 3) { # the second column is the event
+    y <- survival::Surv(y, x[, 1])
+    x <- x[, -1]
+    family <- "cox"
+  }
   run <- function() length(glmnet(x, y, family, dfmax = dfmax)$lambda)
   invisible(run())
 } else if (arguments[1] == "glmer") {
   suppressMessages(library(lme4))
   run <- function() c(logLik(suppressWarnings(glmer(as.formula(arguments[3]), data, arguments[4]))))
   data[] <- lapply(data, function(column) if (is.character(column)) factor(column) else column)
+} else if (arguments[1] == "clmm") {
+  suppressMessages(library(ordinal))
+  data[c("y", "g")] <- lapply(data[c("y", "g")], factor)
+  run <- function() c(logLik(clmm(as.formula(arguments[3]), data)))
+} else if (arguments[1] == "coxme") {
+  suppressMessages(library(coxme))
+  run <- function() VarCorr(coxme(as.formula(arguments[3]), data))[[1]]
 } else if (arguments[1] == "glmmTMB") {
   suppressMessages(library(glmmTMB))
   run <- function() c(logLik(glmmTMB(as.formula(arguments[3]), data, dispformula = as.formula(arguments[4]))))

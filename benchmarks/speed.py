@@ -14,10 +14,19 @@ from threadpoolctl import threadpool_limits
 
 import penmixed as pm
 from benchmarks import designs, timing
-from benchmarks.common import RANDOM_TERMS, hardware, options, print_table, real_data
+from benchmarks.common import (
+    RANDOM_TERMS,
+    Row,
+    hardware,
+    megabytes,
+    options,
+    print_table,
+    real_data,
+    row,
+)
+from benchmarks.outcome_speed import outcomes
 from benchmarks.timing import call, has_r, peak_bytes, process, r_peer, race
 
-Row = tuple[str, str, str, str, str]
 simulate = partial(pm.datasets.simulate, seed=0)
 SLOPE = "y ~ . + (1 + x2 | group)"
 H1_FIT = f"import penmixed as pm; pm.lmm({SLOPE!r}, pm.datasets.simulate('H1', seed=0))"
@@ -35,21 +44,6 @@ GLMER_MODELS = [
 
 def fit(formula: str, data: pd.DataFrame, lam: float | None = None) -> pm.PenalizedLMMResults:
     return pm.lmm(formula, data).fit(lam, progress=False)
-
-
-def seconds(value: float) -> str:
-    return f"{1000 * value:.0f} ms" if value < 1 else f"{value:.2f} s"
-
-
-def row(
-    work: str, peer: str, ours: float, theirs: float, unit: Callable[[float], str] = seconds
-) -> Row:
-    ratio = ours / theirs
-    return work, unit(ours), peer, unit(theirs), f"{ratio:.2g}" if ratio < 1 else f"{ratio:.2f}"
-
-
-def megabytes(value: float) -> str:
-    return f"{value / 1e6:.1f} MB"
 
 
 def paths() -> Iterator[Row]:
@@ -333,6 +327,7 @@ def main() -> None:
         subsets,
         unpenalized,
         generalized,
+        outcomes,
         covariances,
         row_variances,
         filled_gaps,

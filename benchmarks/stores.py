@@ -13,8 +13,7 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 import penmixed as pm
-from benchmarks.common import hardware, options, print_table
-from benchmarks.speed import Row, megabytes, row
+from benchmarks.common import Row, hardware, megabytes, options, print_table, row
 from benchmarks.timing import call, has_r, peak_bytes, r_peer, race
 
 FORMULA = "y ~ 1 + (1 | g)"

@@ -53,11 +53,16 @@ def peak_bytes(work: Callable[[], Any]) -> int:
     return peak
 
 
+def _rscript(package: str) -> str:
+    """RSCRIPT_COXME, say, names another installation of R for that package."""
+    return os.environ.get(f"RSCRIPT_{package.upper()}", "Rscript")
+
+
 @cache
 def has_r(package: str) -> bool:
-    if shutil.which("Rscript") is None:
+    if shutil.which(_rscript(package)) is None:
         return False
-    load = subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True)
+    load = subprocess.run([_rscript(package), "-e", f"library({package})"], capture_output=True)
     return load.returncode == 0
 
 
@@ -70,7 +75,7 @@ def r_peer(peer: str, data: pd.DataFrame, *arguments: str) -> Iterator[tuple[Tim
             data.to_numpy(float).T.tofile(file)
         else:
             data.to_csv(file := Path(folder, "data.csv"), index=False)
-        command = ["Rscript", str(PEERS), peer, str(file), *arguments]
+        command = [_rscript(peer), str(PEERS), peer, str(file), *arguments]
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         with subprocess.Popen(command, text=True, env=os.environ | ONE_THREAD, **pipes) as r:
             values: list[float] = []

@@ -217,6 +217,15 @@ class Cox(Baselined):
     def noise(self, eta: np.ndarray, random: float, step: Step) -> float:
         return math.pi**2 / 6
 
+    def fit_notes(self, step: Step, n_agq: int) -> list[str]:
+        sparse = [f.name for f in self.design.factors if self.design.n_observations < f.n_levels]
+        if not sparse or np.square(step.root).sum() < 1:
+            return []
+        return [
+            f"With under one event per group of {sparse[0]!r}, Laplace's approximation overstates "
+            "a variance this large. The coefficients suffer less."
+        ]
+
     def facts(self, step: Step) -> dict[str, str]:
         count = np.count_nonzero(self._events)
         return {
