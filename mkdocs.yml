@@ -45,6 +45,7 @@ nav:
       - slopes.md
       - residuals.md
       - glmm.md
+      - outcomes.md
       - covariances.md
       - large-data.md
       - results.md

@@ -55,7 +55,7 @@ def _cox() -> Iterator[Row]:
         each.data["y"] += np.random.default_rng(0).random(len(each.data))
     fits, work = (
         [partial(_with_errors, each) for each in sizes],
-        "Cox, 100,000 × 10, no ties, lam=0",
+        "Cox, 100,000 × 10, lam=0",
     )
     yield row(work, "a tenth of the rows", *race([call(each) for each in fits], 3))
     yield row(work, "a tenth of the rows", *map(peak_bytes, fits), megabytes)
