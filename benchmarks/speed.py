@@ -13,7 +13,7 @@ import statsmodels.formula.api as smf
 from threadpoolctl import threadpool_limits
 
 import penmixed as pm
-from benchmarks import designs, timing
+from benchmarks import designs, relatives, timing
 from benchmarks.common import (
     RANDOM_TERMS,
     Row,
@@ -208,6 +208,20 @@ def covariances() -> Iterator[Row]:
         yield row(f"mice, {work}", "one eigh", *race([call(ours, warm=False), decomposition], 1))
 
 
+def case_control() -> Iterator[Row]:
+    data, pedigree = relatives.siblings(2000, 5, 5000, 0.0, 1.0, seed=0)
+    genomic = pm.kinship(data.drop(columns=["y", "id"]), progress=False)
+    decomposition = call(partial(np.linalg.eigh, genomic.to_numpy()), warm=False)
+    for work, matrix in ("pedigree", pedigree), ("genomic kinship", genomic):
+
+        def ours(matrix: pd.DataFrame = matrix) -> None:
+            model = pm.glmm("y ~ . + (1 | id)", data, family="binomial", relmat={"id": matrix})
+            model.fit(progress=False)
+
+        timers = [call(ours, warm=matrix is pedigree), decomposition]
+        yield row(f"binary, 2,000 × 5,000, {work}", "one eigh", *race(timers, 1))
+
+
 def row_variances() -> Iterator[Row]:
     def fit_with(formula: str, data: pd.DataFrame, lam: float | None, **options: Any) -> Any:
         return pm.lmm(formula, data, **options).fit(lam, progress=False)
@@ -329,6 +343,7 @@ def main() -> None:
         generalized,
         outcomes,
         covariances,
+        case_control,
         row_variances,
         filled_gaps,
         scaling,

@@ -386,7 +386,10 @@ class _Builder:
         n_levels = len(recipe.combinations)
         factor = RandomFactor(recipe.name, codes, n_levels, values.T, names, sizes)
         if recipe.name in self._relmat:
-            return related(factor, recipe, self._relmat[recipe.name])
+            matrix = self._relmat[recipe.name]
+            return related(
+                factor, recipe, matrix, reweighted=not self._kind.has_scale, by_row=by_row
+            )
         return factor, recipe
 
 

@@ -10,7 +10,8 @@ import pandas as pd
 from scipy.linalg import lapack
 
 from penmixed.assembly.recipe import FactorRecipe
-from penmixed.design.data import RandomFactor, Relation
+from penmixed.covariance.related import require_small_families
+from penmixed.design.data import INTERCEPT, RandomFactor, Relation
 from penmixed.errors import InputError, listing, silenced, suggestion
 from penmixed.formula.terms import Formula
 from penmixed.tables.labels import match_groups
@@ -19,9 +20,12 @@ MAX_RELATED_LEVELS = 10_000
 
 
 def related(
-    factor: RandomFactor, recipe: FactorRecipe, table: Any
+    factor: RandomFactor, recipe: FactorRecipe, table: Any, *, reweighted: bool, by_row: bool
 ) -> tuple[RandomFactor, FactorRecipe]:
-    """The data's levels come first, and the matrix's others after them."""
+    """The data's levels come first, and the matrix's others after them.
+
+    A glmm is `reweighted`. `by_row` says whether its family allows an effect for each row.
+    """
     name = factor.name
     if len(recipe.columns) > 1:
         raise InputError(f"`relmat` needs a factor of one column. Add {name!r} to the data as one.")
@@ -33,6 +37,15 @@ def related(
             f"The matrix for {name!r} lacks the levels {listing(levels[found < 0].tolist())}. Its "
             f"labels are {listing(labels.tolist(), 3)}."
         )
+    if reweighted:
+        require_small_families(observed := matrix[np.ix_(found, found)], name)
+        is_diagonal = np.count_nonzero(observed) == np.count_nonzero(observed.diagonal())
+        alone = len(found) == len(factor.codes) and INTERCEPT in factor.names
+        if is_diagonal and alone and not by_row:
+            raise InputError(
+                f"The matrix for {name!r} relates no two levels of the data, and each has one row, "
+                "so their random intercept cannot be told from the noise. Drop the term."
+            )
     others = np.setdiff1d(np.arange(len(labels)), found)
     order, further = np.concatenate([found, others]), labels[others]
     matrix = _repaired(matrix[np.ix_(order, order)], labels[order], name)

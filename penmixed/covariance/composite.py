@@ -47,7 +47,7 @@ class CompositeSpace(KnownSpace):
             self.reach[self.n_variances] = design.weights.mean()  # its variance is not per weight
             self.n_groups[self.n_variances] = sizes[POLYGENIC]
             known.append(POLYGENIC)
-        self._allow_for_relations(RELATION_CEILING)
+        self._allow_for_relations(RELATION_CEILING, n)
         largest = max(known, key=sizes.__getitem__, default=None)
         spectral = largest is not None and design.series is None
         spectral = spectral and sizes[largest] >= sum(sizes[k] for k in sparse)  # type: ignore[index]

@@ -12,11 +12,20 @@ from penmixed.covariance.space import CovarianceSpace
 from penmixed.covariance.theta import Extra
 from penmixed.design.data import Design
 
+# Rows of less weight say little each, as binary ones do. If each has its own effect and events are
+# rare, Laplace's approximation rises with the variance for ever, whatever the true one is.
+_FAINT = 0.4
 
-def latent_space(design: Design, extras: Sequence[Extra], precision: float) -> CovarianceSpace:
+
+def latent_space(
+    design: Design, extras: Sequence[Extra], precision: float, latent_variance: float
+) -> CovarianceSpace:
     """For a response without σ², whose rows have about this weight."""
-    kind = CovarianceSpace if design.is_ordinary else RelatedSpace
-    return kind(design.factors, np.ones(design.n_rows), extras, precision)
+    ones = np.ones(design.n_rows)
+    if design.is_ordinary:
+        return CovarianceSpace(design.factors, ones, extras, precision)
+    ceiling = latent_variance if precision < _FAINT else None
+    return RelatedSpace(design.factors, ones, extras, precision, ceiling)
 
 
 def residual_space(design: Design) -> CovarianceSpace:

@@ -15,8 +15,12 @@ class KnownSpace(CovarianceSpace, ABC):
     block_cells = 2_000_000
     factors: list[RandomFactor]
 
-    def _allow_for_relations(self, ceiling: float | None) -> None:
-        """With few rows per level, the cut leaves their effects out, and Ψ is bounded."""
+    def _allow_for_relations(self, ceiling: float | None, least_levels: float) -> list[int]:
+        """With few rows per level, the cut leaves their effects out, and Ψ is bounded.
+
+        Returns the parameters that have the `ceiling`: lone variances of at least so many levels.
+        """
+        capped = []
         for k, factor in enumerate(self.factors):
             if factor.relation is None:
                 continue
@@ -25,11 +29,13 @@ class KnownSpace(CovarianceSpace, ABC):
             self.reach[parameters] *= size
             if 2 * factor.n_levels > len(self.z):
                 self.absorbing[parameters] = 0.0
-            if ceiling and factor.n_levels == len(self.z) and len(factor.names) == 1:
+            if ceiling and factor.n_levels >= least_levels and len(factor.names) == 1:
                 [place] = [
                     j for j, t in enumerate(self._terms) if t.parameters.start == parameters[0]
                 ]
                 self._terms[place] = self._terms[place]._replace(structure=Capped(ceiling / size))
+                capped.append(int(parameters[0]))
+        return capped
 
     @abstractmethod
     def applied(self, x: np.ndarray) -> np.ndarray:

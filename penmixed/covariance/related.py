@@ -69,10 +69,12 @@ class RelatedSpace(KnownSpace):
         weights: np.ndarray,
         extras: Sequence[Extra],
         precision: float,
+        ceiling: float | None = None,
     ) -> None:
+        """The `ceiling` is for the variance of a known matrix with under two rows per level."""
         super().__init__(factors, weights, extras, precision)
         self.factors = list(factors)
-        self._allow_for_relations(None)
+        self.capped = self._allow_for_relations(ceiling, (len(weights) + 1) / 2)
         self._families = [
             families(f.relation.observed) if f.relation else np.arange(f.n_levels) for f in factors
         ]
@@ -111,6 +113,18 @@ class RelatedSpace(KnownSpace):
     @property
     def base(self) -> Cells | CovarianceSpace:
         return self._decomposed[1]
+
+    def start(self) -> Theta:
+        """Well below a ceiling, so that a true maximum is met before the false rise towards it."""
+        values = super().start().values
+        values[self.capped] = self.project(np.full(len(values), 1e100)).values[self.capped] / 10
+        return self.project(values)
+
+    def at_ceiling(self, theta: Theta) -> list[str]:
+        """The names of the factors whose variance is there."""
+        stuck = self.project(2 * theta.values).values < 1.001 * theta.values
+        firsts = {f.name: self.spans[k][1][0] for k, f in enumerate(self.factors)}
+        return [name for name, first in firsts.items() if first in self.capped and stuck[first]]
 
     def covariance(self, theta: Theta) -> Covariance:
         return self.weighted(theta, self.weights)

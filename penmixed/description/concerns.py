@@ -5,7 +5,7 @@ import numpy as np
 from penmixed.checks import battery, outliers
 from penmixed.description import gaps
 from penmixed.description.diagnosis import design_notes, penalized_mean
-from penmixed.description.identification import unidentified
+from penmixed.description.identification import runaway_relatives, unidentified
 from penmixed.description.offsets import unlogged_offset
 from penmixed.description.rows import row_concerns, row_notes
 from penmixed.description.slopes import at_the_limit
@@ -25,6 +25,7 @@ def concerns(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]]]:
     ):
         texts.append(text)
     texts += row_concerns(spec, fit.steps[fit.chosen]) + at_the_limit(spec, fit)
+    texts += runaway_relatives(spec, fit.steps[fit.chosen])
     if fit.separating:
         texts.append(
             f"Separation: {listing([spec.design.names[j] for j in fit.separating], 10)} can "
@@ -137,7 +138,8 @@ def notes(spec: Specification, fit: Fit, position: int) -> list[str]:
     if fit.weights_held and position != fit.chosen:
         found.append("The data are long, so the rows' variances are those of the chosen step.")
     found += row_notes(spec, step) + gaps.notes(spec, np.sort(step.columns))
-    if spec.design.variance is None and not spec.space.is_plain and _is_at_a_ceiling(spec, step):
+    has_noise = spec.response.has_scale and spec.design.variance is None
+    if has_noise and not spec.space.is_plain and _is_at_a_ceiling(spec, step):
         found.append(
             "A variance or the autocorrelation is at its upper bound: the likelihood would leave "
             "no independent noise. Predictions hold, but σ² itself is arbitrary."

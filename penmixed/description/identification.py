@@ -3,10 +3,12 @@
 import numpy as np
 
 from penmixed.covariance.layout import is_nested
+from penmixed.covariance.related import RelatedSpace
 from penmixed.description.specification import Specification
 from penmixed.description.tables import effect_labels
 from penmixed.design.data import INTERCEPT
 from penmixed.design.levels import constant_within
+from penmixed.design.step import Step
 
 
 def unidentified(spec: Specification, unpenalized: np.ndarray) -> list[str]:
@@ -55,6 +57,18 @@ def unidentified(spec: Specification, unpenalized: np.ndarray) -> list[str]:
                     "either those columns or the random intercept."
                 )
     return found
+
+
+def runaway_relatives(spec: Specification, step: Step) -> list[str]:
+    if not isinstance(space := spec.space, RelatedSpace):
+        return []
+    return [
+        f"The variance of {name!r} is held at its upper bound, and is no estimate. With rare "
+        "events and about one row per individual, Laplace's approximation rises with this variance "
+        "whatever the true one is. Coefficients and tests are rough. Compare them with a random "
+        "intercept for each family in place of `relmat`."
+        for name in space.at_ceiling(space.theta_of(step))
+    ]
 
 
 def _parameters(spec: Specification, directions: np.ndarray) -> str:

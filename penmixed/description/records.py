@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from penmixed.description import concerns, gaps, rows, slopes, tables
-from penmixed.description.shares import explained, random_variances
+from penmixed.description.shares import explained, known_shares
 from penmixed.description.specification import Specification
 from penmixed.design.data import Design
 from penmixed.design.levels import constant_within, finest_first
@@ -83,16 +83,10 @@ def _further_facts(spec: Specification, step: Step) -> dict[str, str]:
         )
         if step.extras[-1] < 0 and lags.unit % 2 == 0:  # no real φ has a negative even power
             facts["Residuals"] += f", or {np.tanh(step.extras[-1]):.4g} at lag {lags.unit:g}"
-    known = [f.name for f in design.factors if f.relation] + ["polygenic"] * (
-        design.polygenic is not None
-    )
-    if known:
-        parts = random_variances(design, step)
-        total = sum(parts.values()) + step.noise * float(np.mean(1 / design.weights))
-        facts["Share of variance"] = ", ".join(
-            f"{name} {parts[name] / total:.1%}" for name in known
-        )
-        facts["Share of variance"] += ", beside the fixed effects"
+    if shares := known_shares(spec.response, step):
+        listed = ", ".join(f"{name} {share:.1%}" for name, share in shares.items())
+        scale = "" if spec.response.has_scale else ", on the link's scale"
+        facts["Share of variance"] = f"{listed}, beside the fixed effects{scale}"
     if stored := recipe.candidates:
         facts["Candidates"] = f"{len(design.names) - stored.start:,}{stored.origin}"
         if stored.n_missing:

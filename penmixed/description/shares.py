@@ -22,6 +22,21 @@ def random_variances(design: Design, step: Step) -> dict[str, float]:
     return found
 
 
+def known_shares(response: Response, step: Step) -> dict[str, float]:
+    """Of each known matrix and any polygenic term, in all that the fixed effects leave."""
+    design = response.design
+    known = [f.name for f in design.factors if f.relation]
+    if not (known := known + ["polygenic"] * (design.polygenic is not None)):
+        return {}
+    parts = random_variances(design, step)
+    random = sum(parts.values())
+    if response.has_scale:
+        noise = step.noise * float(np.mean(1 / design.weights))
+    else:
+        noise = response.noise(design.linear_predictor(step.columns, step.coef), random, step)
+    return {name: parts[name] / (random + noise) for name in known}
+
+
 class Explained(NamedTuple):
     """Nakagawa and Schielzeth's R², with mean variances for slopes, and the adjusted ICC."""
 

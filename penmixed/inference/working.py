@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from penmixed.covariance.marginal import Covariance
+from penmixed.covariance.related import RelatedSpace
 from penmixed.design.data import GAUSSIAN, Design
 from penmixed.design.step import Step
 from penmixed.response.baseline import with_free_baseline
@@ -27,6 +28,9 @@ def working_model(design: Design, effects: Effects, step: Step) -> Working:
         return Working(effects.covariance, effects.given.residual)
     assert isinstance(effects.given, Mode)
     response, weights = effects.given.working(1e-8)
-    space = space_of(replace(design, weights=weights, family=GAUSSIAN))
-    covariance = space.covariance(space.theta_of(step))
+    if isinstance(space := effects.covariance.space, RelatedSpace):
+        covariance = space.weighted(effects.covariance.theta, weights)
+    else:
+        space = space_of(replace(design, weights=weights, family=GAUSSIAN))
+        covariance = space.covariance(space.theta_of(step))
     return Working(*with_free_baseline(effects.given, covariance, response - effects.fixed))

@@ -104,7 +104,9 @@ def glmm(
         multiplied by its weight, as in glmer.
     unpenalized, penalize, penalty_factor, standardize, missing, candidates
         As in `lmm`.
-    correlation, relmat, polygenic
+    relmat : dict, optional
+        As in `lmm`: the relationship matrix of a factor's levels.
+    correlation, polygenic
         Not offered for these families.
 
     Examples

@@ -78,12 +78,8 @@ def specify(formula: str, data: Any, options: ModelOptions) -> Specification:
         options = options._replace(family=STUDENT)
     kind = response_class(options.family)
     _refuse_mixed_covariances(options)
-    if not kind.has_scale and (
-        options.correlation or options.relmat is not None or options.polygenic
-    ):
-        raise InputError(
-            "`correlation`, `relmat` and `polygenic` need a Gaussian response: use lmm."
-        )
+    if not kind.has_scale and (options.correlation or options.polygenic):
+        raise InputError("`correlation` and `polygenic` need a Gaussian response: use lmm.")
     reading = Reading(*(getattr(options, name) for name in Reading._fields))
     design, recipe = build_design(formula, data, reading, caller_namespace())
     with single_blas_thread(is_small(design.x)):

@@ -106,12 +106,15 @@ class Binomial(Likelihood):
         return None if self.design.trials is None else "a random effect for each row"
 
     def fit_notes(self, step: Step, n_agq: int) -> list[str]:
-        small = [f.name for f in self.design.factors if len(self.y) < 5 * f.n_levels]
+        small = [f for f in self.design.factors if len(self.y) < 5 * f.n_levels]
         if self.design.trials is not None or not small or n_agq > 1:
             return []
+        advice = "Check it with refit(n_agq=15)."
+        if not self.design.is_ordinary:
+            advice = "Do not report its share as a heritability."
         return [
-            f"With under five binary rows per group of {small[0]!r}, Laplace's approximation "
-            "is biased, mostly in the variance. Check it with refit(n_agq=15)."
+            f"With under five binary rows per group of {small[0].name!r}, Laplace's approximation "
+            f"is biased, mostly in the variance. {advice}"
         ]
 
     def _mixed(self, success: Terms, failure: Terms) -> Terms:

@@ -104,7 +104,8 @@ class Laplace:
         rows, eta = self.likelihood.begun(fixed) if near is None else (near.rows, near.eta)
         terms = rows.terms(eta, extras) if near is None else near.terms
         same = near is not None and near.covariance.theta is theta
-        covariance = near.covariance if near and same else space.weighted(theta, terms.weights)
+        before = near.covariance if near else None
+        covariance = before if before and same else space.weighted(theta, terms.weights, before)
         residual = eta - fixed + terms.slope / terms.weights
         u = covariance.solve(residual - baseline.by_row if baseline else residual).spherical
         random, converged = covariance.by_row(u), False
@@ -114,7 +115,7 @@ class Laplace:
         if not terms.weights.max() < 1e20:
             u, random, terms = 0 * u, 0 * random, rows.terms(fixed, extras)
         for turn in range(_MAX_NEWTON_STEPS):
-            covariance = space.weighted(theta, terms.weights)
+            covariance = space.weighted(theta, terms.weights, covariance)
             solution = covariance.solve(random + terms.slope / terms.weights)
             step = solution.spherical - u
             moved, value = covariance.by_row(step), terms.value.sum() - u.dot(u) / 2

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from penmixed.covariance.factory import latent_space
 from penmixed.covariance.marginal import Covariance
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.covariance.theta import Extra, Theta
@@ -42,6 +43,7 @@ class Likelihood(Response):
         "columns separate it there?",
     )
     extras: Sequence[Extra] = ()
+    latent_variance = np.pi**2 / 6  # of one event's noise, on the scale of the link
     ratio: str | None = None  # what exp(β) is called
 
     def __init__(self, design: Design) -> None:
@@ -116,8 +118,7 @@ class Likelihood(Response):
         return self.constant + float(self.saturated().sum())
 
     def space(self) -> CovarianceSpace:
-        ones = np.ones(len(self.y))
-        return CovarianceSpace(self.design.factors, ones, self.extras, self.typical_weight)
+        return latent_space(self.design, self.extras, self.typical_weight, self.latent_variance)
 
     def given(self, space: CovarianceSpace, fixed: np.ndarray, theta: Theta) -> Mode:
         return Laplace(self, space).mode(fixed, theta)

@@ -22,6 +22,8 @@ class Quadrature:
         assert isinstance(likelihood, Likelihood)
         if design.has_baseline:
             raise InputError("n_agq above 1 is not offered for an ordinal or Cox response.")
+        if not design.is_ordinary:
+            raise InputError("n_agq above 1 needs independent groups, which `relmat` relates.")
         if [len(factor.names) for factor in design.factors] != [1]:
             raise InputError("n_agq above 1 needs a model with one scalar random effect.")
         self._likelihood, self.scaling = likelihood, Scaling(design.restricted_to(columns))

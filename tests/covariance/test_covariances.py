@@ -165,9 +165,10 @@ def test_refusals(options, message):
         pm.lmm("y ~ x1 + (1 | g)", simulated(12), **options)
 
 
-def test_glmm_refuses_them():
+@pytest.mark.parametrize("option", [{"polygenic": True}, {"correlation": pm.AR1("t")}])
+def test_glmm_refuses_them(option):
     with pytest.raises(pm.InputError, match="Gaussian"):
-        pm.glmm("I(y > 0) ~ x1 + (1 | g)", simulated(12), family="binomial", relmat={"g": A})
+        pm.glmm("I(y > 0) ~ x1 + (1 | g)", simulated(12), family="binomial", **option)
 
 
 def test_labels_align_and_rounding_is_repaired():

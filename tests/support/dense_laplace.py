@@ -10,11 +10,20 @@ MEANS = {"logit": special.expit, "probit": special.ndtr, "log": np.exp}
 MEANS["cloglog"] = lambda eta: -np.expm1(-np.exp(eta))
 
 
+def loadings(labels, relmat):
+    """Of the rows on independent effects."""
+    if labels.name not in (relmat or {}):
+        return pd.get_dummies(labels)
+    matrix = relmat[labels.name]
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(values.clip(0)))[matrix.index.get_indexer(labels)]
+
+
 class DenseLaplace:
-    def __init__(self, res, data):
+    def __init__(self, res, data, relmat=None):
         self.res, self.y, self.x = res, data["y"].to_numpy(), columns(data, res.params.index)
         self.z = [
-            np.einsum("il,ie->ile", pd.get_dummies(data[name]), columns(data, psi.index))
+            np.einsum("il,ie->ile", loadings(data[name], relmat), columns(data, psi.index))
             for name, psi in res.varcorr().items()
         ]
         self.roots = [
