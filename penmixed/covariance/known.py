@@ -25,7 +25,9 @@ class KnownSpace(CovarianceSpace, ABC):
             if factor.relation is None:
                 continue
             parameters = self.spans[k][1]
-            size = factor.relation.matrix.diagonal()[factor.relation.positions].mean()
+            size = self._absorb_unit(
+                k, factor.relation.matrix.diagonal()[factor.relation.positions].mean()
+            )
             self.reach[parameters] *= size
             if 2 * factor.n_levels > len(self.z):
                 self.absorbing[parameters] = 0.0
@@ -36,6 +38,10 @@ class KnownSpace(CovarianceSpace, ABC):
                 self._terms[place] = self._terms[place]._replace(structure=Capped(ceiling / size))
                 capped.append(int(parameters[0]))
         return capped
+
+    def _absorb_unit(self, k: int, size: float) -> float:
+        """What is left of the mean diagonal of factor k's matrix, after any rescaling of Z."""
+        return size
 
     @abstractmethod
     def applied(self, x: np.ndarray) -> np.ndarray:

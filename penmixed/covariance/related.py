@@ -86,6 +86,12 @@ class RelatedSpace(KnownSpace):
                 "limit. Drop a random slope or a random term, or use fewer rows."
             )
 
+    def _absorb_unit(self, k: int, size: float) -> float:
+        """The solver's limits on a variance are on the link's scale, whatever the matrix's unit."""
+        for array in self.z, self.to_data:
+            array[:, self.spans[k][0]] /= np.sqrt(size or 1.0)
+        return 1.0
+
     @cached_property
     def _decomposed(self) -> tuple[list[Loadings], Cells | CovarianceSpace]:
         """Put off until a fit needs it."""

@@ -62,6 +62,15 @@ def test_relatives_without_rows_are_predicted():
         np.testing.assert_allclose(each.predict(new, which="linear"), expected, atol=1e-7)
 
 
+def test_the_unit_of_the_matrix_changes_only_the_variance():
+    one, other = (
+        pm.glmm(FIXED + "(1 | g)", COUNTS, family="poisson", relmat={"g": unit * A}).fit(lam=0)
+        for unit in (1, 1e-6)
+    )
+    np.testing.assert_allclose(other.cov_re * 1e-6, one.cov_re, rtol=1e-5)
+    np.testing.assert_allclose(other.fittedvalues, one.fittedvalues, rtol=1e-5)
+
+
 def test_the_share_is_of_the_latent_variance():
     res = pm.glmm(FIXED + "(1 | g)", ILL, family="binomial", relmat={"g": A}).fit(lam=0)
     variance, text = res.cov_re.iloc[0, 0] * np.diag(A)[:30].mean(), str(res.summary())
