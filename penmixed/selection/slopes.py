@@ -19,7 +19,7 @@ from penmixed.design.data import MAX_EFFECTS_PER_LEVEL, Design
 from penmixed.design.levels import Strata
 from penmixed.design.step import Step
 from penmixed.errors import InputError
-from penmixed.response.families import space_of
+from penmixed.response.families import response_of, space_of
 from penmixed.runtime.parallel import is_small, single_blas_thread
 from penmixed.selection.criteria import Criteria
 from penmixed.selection.fit import Fit, SlopeEvidence
@@ -114,6 +114,7 @@ class SlopeSearch:
         self._llfs: dict[_Model, float] = {}
         self._deviations: dict[tuple[_Model, Slope], float] = {}
         self._recent: dict[_Model, _Fitted] = {}
+        self._max_variance = math.inf  # set by the first fit, which has no further slopes
         self._settled: set[_Model] = set()
         self._rankings: dict[_Model, list[tuple[float, Slope]]] = {}
 
@@ -151,7 +152,10 @@ class SlopeSearch:
                 space,
                 start=self._start(design, space),
                 tolerance=_ROUGH,
+                max_variance=self._max_variance,
             )
+            if not self._recent:
+                self._max_variance = response_of(design).variance_limit(space.theta_of(step))
             # Each holds a copy of Z, so only the last few are kept.
             self._recent = dict([*self._recent.items()][-2 * _TRIED :])
             self._recent[model] = _Fitted(design, space, step)

@@ -141,10 +141,17 @@ class PointSolver:
         degenerate = is_degenerate(not converged)
         return self._solved(mu, current, converged and not degenerate, degenerate)
 
-    def solve_null(self, start: Theta | None = None, tolerance: float = THETA_TOLERANCE) -> Solved:
+    def solve_null(
+        self,
+        start: Theta | None = None,
+        tolerance: float = THETA_TOLERANCE,
+        max_variance: float = math.inf,
+    ) -> Solved:
         """The fit of the unpenalised columns alone."""
         space = self.problem.space
-        null = self.solve(math.inf, start or space.start(), tolerance=tolerance)
+        null = self.solve(
+            math.inf, start or space.start(), tolerance=tolerance, max_variance=max_variance
+        )
         if space.ridges.noise is not None and not null.point.degeneracy:
             null = self.solve(math.inf, space.centered(null.point.theta))
         if space.lags and not null.point.degeneracy:

@@ -1,5 +1,6 @@
 """Maximum likelihood or REML for given columns."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +24,7 @@ def unpenalized_step(
     reml: bool = False,
     start: Theta | None = None,
     tolerance: float = THETA_TOLERANCE,
+    max_variance: float = math.inf,
 ) -> Step:
     """Aliased columns are left out of the step."""
     prepared = Prepared(design.restricted_to(columns), Lasso(), reml=reml, space=space)
@@ -31,9 +33,8 @@ def unpenalized_step(
         plain = replace(design, polygenic=None)
         step = unpenalized_step(plain, columns, space_of(plain), reml=reml)
         return step._replace(extras=np.append(0.0, step.extras))
-    step = prepared.step(
-        PointSolver(prepared.problem).solve_null(start, tolerance).point._replace(mu=0.0)
-    )
+    point = PointSolver(prepared.problem).solve_null(start, tolerance, max_variance).point
+    step = prepared.step(point._replace(mu=0.0))
     return step._replace(n_selected=int(design.is_penalized[step.columns].sum()))
 
 

@@ -10,6 +10,7 @@ from scipy.special import expit
 import penmixed as pm
 
 N_GROUPS, SIZE = 24, 5
+WITH_BASELINE = 10_000  # from this seed on, the response is ordinal or a survival time
 RANDOM = ["(1 | g)", "(1 | g)", "(1 + x0 | g)", "(1 + x0 || g)", "(1 | g) + (1 | h)", "1"]
 CALLS = [
     ("fit", {}),
@@ -43,7 +44,8 @@ class Study:
         return replace(self, data=self.data.assign(**columns))
 
     def model(self):
-        formula = f"y ~ {' + '.join(self.columns)} + offset(o) + {self.random}"
+        left = "Surv(y, h > 0)" if self.family == "cox" else "y"
+        formula = f"{left} ~ {' + '.join(self.columns)} + offset(o) + {self.random}"
         if self.family == "gaussian":
             return pm.lmm(formula, self.data, **self.options)
         return pm.glmm(formula, self.data, family=self.family, **self.options)
@@ -75,6 +77,10 @@ def _response(rng, data, family):
         return eta + rng.normal(size=len(eta))
     if family == "binomial":
         return rng.binomial(1, expit(eta))
+    if family == "ordinal":
+        return np.digitize(eta + rng.logistic(size=len(eta)), [-2, 0, 1, 5])
+    if family == "cox":
+        return np.ceil(20 * np.sqrt(rng.exponential(size=len(eta)) * np.exp(-eta)))
     return rng.poisson(np.exp(0.5 + eta / 2) * rng.gamma(5, 0.2, len(eta)))
 
 
@@ -112,6 +118,8 @@ def _gaps(rng, data, options):
 def study(seed):
     rng = np.random.default_rng(seed)
     family = rng.choice(["gaussian"] * 6 + ["binomial", "poisson", "negbinomial"]).item()
+    if seed >= WITH_BASELINE:
+        family = ["ordinal", "cox"][seed % 2]
     random, (method, arguments) = rng.choice(RANDOM).item(), CALLS[rng.integers(len(CALLS))]
     p = 8 if "lam" in arguments else rng.choice([8, 30, 150]).item()
     data = _table(rng, p)

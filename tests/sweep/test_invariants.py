@@ -1,6 +1,7 @@
 """What must not change a fit, over combinations of options.
 
-PENMIXED_SWEEP=100:400 runs those seeds in place of the first few.
+PENMIXED_SWEEP=100:400 runs those seeds in place of the first few. Ordinal and Cox responses start
+at seed 10,000.
 """
 
 import os
@@ -12,22 +13,24 @@ import pytest
 from scipy import stats
 
 import penmixed as pm
-from tests.support.combinations import N_GROUPS, study
+from tests.support.combinations import N_GROUPS, WITH_BASELINE, study
 from tests.support.covariances import bound_beside_normal, dense_covariance
 
-QUICK, IN_CI = range(2, 8), 30
+QUICK = [*range(2, 8), WITH_BASELINE, WITH_BASELINE + 1]
+IN_CI = [*range(30), *range(WITH_BASELINE, WITH_BASELINE + 8)]
 if "PENMIXED_SWEEP" in os.environ:
     SEEDS = list(range(*map(int, os.environ["PENMIXED_SWEEP"].split(":"))))
 else:
-    SEEDS = [pytest.param(k, marks=[pytest.mark.slow] * (k not in QUICK)) for k in range(IN_CI)]
+    SEEDS = [pytest.param(k, marks=[pytest.mark.slow] * (k not in QUICK)) for k in IN_CI]
 
 pytestmark = pytest.mark.filterwarnings("ignore::penmixed.PenmixedWarning")
 
 
 def same_fit(res, other, unit=1.0):
     assert other.selected == res.selected
-    fitted = other.fittedvalues[res.fittedvalues.index] / unit
-    np.testing.assert_allclose(fitted, res.fittedvalues, atol=2e-3 * res.fittedvalues.std())
+    # A relative hazard depends on the columns' origins.
+    ours, theirs = (r.resid if hasattr(r, "concordance") else r.fittedvalues for r in (res, other))
+    np.testing.assert_allclose(theirs[ours.index] / unit, ours, atol=2e-3 * ours.std())
     assert other.llf + res.nobs * np.log(unit) == pytest.approx(res.llf, abs=5e-3)
 
 
@@ -60,6 +63,8 @@ def prediction_of_its_own_rows(s, res):
 def unit_of_y(s, res):
     if s.family == "gaussian":
         same_fit(res, s.with_data(y=1e3 * s.data["y"], o=1e3 * s.data["o"]).fit(), 1e3)
+    elif s.family == "cox":
+        same_fit(res, s.with_data(y=s.data["y"] ** 2 / 7).fit())
 
 
 def unit_of_columns(s, res):
@@ -124,7 +129,10 @@ def inference_in_other_units(s, res):
 
 
 def cluster_errors_in_another_order_and_unit(s, res):
-    if "h" in s.random or {"relmat", "polygenic"} & set(s.options):
+    if s.family in ("ordinal", "cox"):
+        with pytest.raises(pm.InputError, match="not offered"):
+            res.refit(cov_type="cluster")
+    elif "h" in s.random or {"relmat", "polygenic"} & set(s.options):
         with pytest.raises(pm.InputError, match="independent clusters"):
             res.refit(cov_type="cluster")
     elif "cv" not in res.path:
