@@ -10,7 +10,7 @@ import penmixed as pm
 from benchmarks import designs
 from benchmarks.common import options, over_seeds, print_table, real_data
 
-FIRST_SEED = 1000
+FIRST_SEED = 2000
 STUDIES = {"ordinal": designs.ordinal, "cox": designs.survival}
 SOURCES = {"independent": None, "mouse SNPs": "mice", "measured once": "between"}
 

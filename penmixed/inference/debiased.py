@@ -24,7 +24,7 @@ from penmixed.inference.clusters import Clusters
 from penmixed.inference.nodewise import Nodewise
 from penmixed.inference.satterthwaite import Satterthwaite
 from penmixed.inference.start import doubt_about, starting_columns
-from penmixed.inference.working import working_model
+from penmixed.inference.working import blind_covariance, working_model
 from penmixed.response.families import response_class
 from penmixed.runtime.parallel import Workers, single_blas_thread
 from penmixed.selection.fit import Fit
@@ -168,12 +168,16 @@ class _Debiaser:
         has_reml = effects.response.has_scale and not clusters
         self._df = Satterthwaite(design, space, start, True) if has_reml else None
         self._nodewise = Nodewise(design, self._working.covariance, start.columns)
+        blind = blind_covariance(design, effects, start)
+        self._finder = Nodewise(design, blind, start.columns) if blind else self._nodewise
 
     def __call__(self, j: int) -> tuple[float, float, float]:
         design, start = self._design, self._start
-        if np.isinf(design.penalty_factor[j]) or (found := self._nodewise.residual(j)) is None:
+        if np.isinf(design.penalty_factor[j]) or (found := self._finder.residual(j)) is None:
             return math.nan, math.nan, math.nan
-        values, z, leverage = found
+        values, z, leverage = (
+            found if self._finder is self._nodewise else self._nodewise.adopted(j, found[0])
+        )
         coef = start.coef[start.columns == j].sum() + z.solved @ self._working.residual / leverage
         if self._clusters:
             # With z among the columns, the column's own effect stays out of the residuals.

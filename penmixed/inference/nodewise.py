@@ -1,6 +1,7 @@
 """The residual of one column after a lasso on the others, in the inner product of H⁻¹."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,14 @@ from penmixed.penalties.operators import SeparableOperator
 PENALTY_SHARE = 0.25
 ROUNDS = 2
 _ADMITTED = 25
+
+
+class _Column(NamedTuple):
+    target: np.ndarray  # what the other free columns leave of it
+    basis: np.ndarray  # of those
+    solved_basis: np.ndarray
+    unit: float
+    means: np.ndarray | None
 
 
 class Nodewise:
@@ -36,21 +45,28 @@ class Nodewise:
         count = int(np.isfinite(design.penalty_factor).sum())
         self._level = PENALTY_SHARE * math.sqrt(2 * math.log(max(count, 2)) / design.n_rows)
 
+    def _apart(self, j: int) -> _Column:
+        scaling, basis, solved_basis = self.scaling, self._basis, self._solved_basis
+        if not len(own := np.flatnonzero(scaling.free == j)):
+            target = self._x[j] - (solved_basis @ self._x[j]) @ basis
+            return _Column(target, basis, solved_basis, float(scaling.units[j]), None)
+        # In the orthonormal basis, this direction is all of column j that the others lack.
+        dual = self._to_orthonormal @ scaling.free_map[own[0]]
+        turn = np.eye(len(dual)) - np.outer(dual, dual / dual.dot(dual))
+        target, means = dual @ basis / dual.dot(dual), scaling.absorbed_means(own[0])
+        return _Column(target, turn @ basis, turn @ solved_basis, 1.0, means)
+
+    def adopted(self, j: int, values: np.ndarray) -> tuple[np.ndarray, Solution, float]:
+        """As `residual`, for a z that was found in another inner product."""
+        target, basis, solved_basis, unit, _ = self._apart(j)
+        z = self._covariance.solve(values := values - (solved_basis @ values) @ basis)
+        return values, z, float(z.solved @ target) * unit
+
     def residual(self, j: int) -> tuple[np.ndarray, Solution, float] | None:
         """z, H⁻¹z, and zᵀH⁻¹xⱼ in the data's units; None if other columns duplicate column j."""
-        scaling, basis, solved_basis = self.scaling, self._basis, self._solved_basis
-        if len(own := np.flatnonzero(scaling.free == j)):
-            # In the orthonormal basis, this direction is all of column j that the others lack.
-            dual = self._to_orthonormal @ scaling.free_map[own[0]]
-            target = dual @ basis / dual.dot(dual)
-            turn = np.eye(len(dual)) - np.outer(dual, dual / dual.dot(dual))
-            basis, solved_basis, unit = turn @ basis, turn @ solved_basis, 1.0
-            means = scaling.absorbed_means(own[0])
-        else:
-            column, unit, means = self._x[j], float(scaling.units[j]), None
-            target = column - (solved_basis @ column) @ basis
-            if not np.abs(target).max() > 1e-7:
-                return None
+        target, basis, solved_basis, unit, means = self._apart(j)
+        if j not in self.scaling.free and not np.abs(target).max() > 1e-7:
+            return None
         values, z, mu = self._lasso(j, target, basis, solved_basis, means)
         leverage = float(z.solved @ target)
         # KKT bounds z's product with every other column by this; a duplicate meets the bound.

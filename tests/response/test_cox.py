@@ -178,3 +178,11 @@ def test_the_variance_is_about_right():
     fits = [designs.survival(seed, p=5).model().fit(0) for seed in range(60)]
     variances = [res.cov_re.iloc[0, 0] for res in fits]
     assert np.mean(variances) == pytest.approx(0.36, rel=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("study", [designs.survival, designs.ordinal])
+def test_debiased_noise_is_standard_normal(study):
+    noise = [f"w{j}" for j in range(5, 55)]
+    z = [study(seed).model().best_subset().debias(noise)["z"] for seed in range(20, 24)]
+    assert np.std(z) == pytest.approx(1, abs=0.13)
