@@ -100,8 +100,10 @@ class Factored:
 
     def solve_small(self, x: np.ndarray) -> np.ndarray:
         """For a correction, which needs fewer digits: one pass, if the inverse is at hand."""
-        if len(x) != 1 or "_inverse" not in vars(self):
+        if not len(x) or "_inverse" not in vars(self):
             return self.solve(x)
+        if len(x) > 1:
+            return blas.dsymm(1.0, self._inverse, x.T, lower=1).T
         return blas.dsymv(1.0, self._inverse, x[0], lower=1)[None]
 
     @cached_property
