@@ -132,6 +132,8 @@ def study(seed):
     if family == "gaussian":
         _row_variances(rng, data, options)
     _gaps(rng, data, options)
+    if family != "gaussian" and "g" in random and rng.random() < 0.3:
+        options["relmat"] = {"g": pm.kinship(pd.DataFrame(rng.normal(size=(N_GROUPS, 60))))}
     if arguments == {"max_selected": 4} and "g" in random and "relmat" not in options:
         arguments = arguments | {"slopes": "g"}
     return Study(data, [f"x{j}" for j in range(p)], random, family, options, method, arguments)
