@@ -63,9 +63,16 @@ def megabytes(value: float) -> str:
     return f"{value / 1e6:.1f} MB"
 
 
-def options(description: str | None, parts: Iterable[str], draws: int | None = None) -> Any:
+def options(
+    description: str | None,
+    parts: Iterable[str],
+    draws: int | None = None,
+    studies: Sequence[str] = (),
+) -> Any:
     parser, known = argparse.ArgumentParser(description=description), list(parts)
     parser.add_argument("--only", nargs="+", choices=known, default=known)
+    if studies:
+        parser.add_argument("--studies", nargs="+", choices=studies, default=studies)
     if draws is not None:
         parser.add_argument("--draws", type=int, default=draws)
         parser.add_argument("--jobs", type=int, default=-1)

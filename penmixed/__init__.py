@@ -17,6 +17,7 @@ from penmixed.results.generalized import PenalizedGLMMResults
 from penmixed.results.inclusion import Inclusion
 from penmixed.results.screening import Screening
 from penmixed.results.stability import StabilitySelection
+from penmixed.results.stack import Stack
 from penmixed.selection.cross_validation import CV
 
 storage.register()
@@ -42,6 +43,7 @@ __all__ = [
     "Plink",
     "Screening",
     "StabilitySelection",
+    "Stack",
     "Summary",
     "anova",
     "datasets",

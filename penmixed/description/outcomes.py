@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from penmixed.description.concordance import concordance
 from penmixed.description.specification import Specification
 from penmixed.errors import InputError, warn
+from penmixed.response.concordance import concordance
 from penmixed.response.cox import Cox
 from penmixed.response.ordinal import Ordinal
 from penmixed.solver.effects import Effects

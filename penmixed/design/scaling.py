@@ -130,3 +130,9 @@ class Scaling:
         free_coef = self.free_map.dot(free_coef + self._least_squares)
         free_coef -= self._one * self.design.center[selected].dot(coef)
         return np.concatenate([free_coef, coef])
+
+    def uncentered(self, coef: np.ndarray) -> np.ndarray:
+        """From coefficients of all the solver's columns to the data's units and origins."""
+        coef = coef / self.units
+        coef[self.free] -= self._one * self.design.center.dot(coef)
+        return coef

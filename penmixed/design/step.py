@@ -23,6 +23,9 @@ class Step(NamedTuple):
     row_weights: np.ndarray | None = None  # of Student's residuals, with their `nu`
     nu: float | None = None
     certainty: np.ndarray | None = None  # by row, the share of its variance not due to filled cells
+    # A stack's penalised coefficients are too many for `columns`: for all columns, and Xβ by row.
+    bulk_coef: np.ndarray | None = None
+    bulk_fit: np.ndarray | None = None
 
     @property
     def noise(self) -> float:
@@ -35,7 +38,7 @@ class Step(NamedTuple):
         return self._replace(row_weights=u, certainty=c)
 
     def all_coef(self, count: int) -> np.ndarray:
-        return np.bincount(self.columns, self.coef, count)
+        return np.bincount(self.columns, self.coef, count).astype(float, copy=False)
 
     @property
     def unshrunk(self) -> np.ndarray:

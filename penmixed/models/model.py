@@ -24,10 +24,14 @@ from penmixed.resampling.multisplit import multisplit
 from penmixed.resampling.stability import default_limit, selection_frequencies
 from penmixed.results.fitted import Results
 from penmixed.results.stability import StabilitySelection
+from penmixed.results.stack import Stack
 from penmixed.runtime.parallel import Workers
+from penmixed.runtime.progress import one_bar
 from penmixed.selection.cross_validation import CV
+from penmixed.selection.fit import Fit
 from penmixed.selection.fitting import fit_design
 from penmixed.selection.settings import Settings
+from penmixed.stacking.stack import fit_stack
 
 R = TypeVar("R", bound=Results)
 
@@ -205,6 +209,43 @@ class Model(Generic[R]):
             return self._results._announced(self, fit_design(design, settings, self._spec.space))
         spec, fit = search_slopes(self._spec, settings, slopes)
         return self._results._announced(self._of(spec), fit)
+
+    @one_bar
+    def stack(
+        self,
+        *,
+        folds: int = 10,
+        seed: int = 0,
+        group: str | None = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> Stack:
+        """Predict well without knowing whether a few columns matter, or many.
+
+        It fits a lasso, an elastic net, a ridge, a small subset and the empty model, and weighs
+        them by how well they predict held-out groups. `performance` says what error to expect.
+
+        Parameters
+        ----------
+        folds, seed, group
+            As in `CV`.
+        n_jobs : int, optional
+            Parallel workers, as in joblib.
+        progress : bool
+            Show a bar if the work takes long.
+
+        Examples
+        --------
+        >>> data = pm.datasets.simulate("L1", seed=0)
+        >>> stack = pm.lmm("y ~ . + (1 | group)", data[6:]).stack(folds=3)
+        >>> stack.predict_interval(data[:6]).shape
+        (6, 3)
+        """
+        cv, workers = CV(folds, seed=seed, group=group), Workers(n_jobs, progress)
+        design, criterion = replace(self._design, polygenic=None), self._subset_criterion(None)
+        step, stacked = fit_stack(design, str(criterion or "ebic"), cv, workers)
+        spec = Specification.of(replace(design, gaps=None), self._spec.recipe, self._spec.reported)
+        return Stack(self._results(self._of(spec), Fit("stack", [step]), 0), stacked)
 
     def _subset_criterion(self, given: str | CV | None) -> str | CV | None:
         weighs_gaps = self._design.gaps is not None and isinstance(self._spec.space, RowSpace)

@@ -93,3 +93,11 @@ class GapsRecord(NamedTuple):
     names: list[str]
     is_used: np.ndarray  # by the fitted model
     factor: str | None  # the rows are in the order of its groups
+
+
+class HeldOutRecord(NamedTuple):
+    title: str
+    scores: np.ndarray  # the linear predictor
+    expected: np.ndarray
+    observed: np.ndarray
+    weights: np.ndarray

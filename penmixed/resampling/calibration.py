@@ -58,10 +58,12 @@ def _repeated(
 def _errors(design: Design, fit: Fit, position: int, held_out: np.ndarray) -> HeldOut:
     fold = Fold(design, held_out)
     step = _repeated(design, fold.train, fold.space, fit, position)
-    return HeldOut(fold.test.y - fold.predicted(step), _expected(design, fold, fit.steps[position]))
+    return HeldOut(
+        fold.test.y - fold.predicted(step), expected_variances(design, fold, fit.steps[position])
+    )
 
 
-def _expected(design: Design, fold: Fold, step: Step) -> np.ndarray:
+def expected_variances(design: Design, fold: Fold, step: Step) -> np.ndarray:
     """The variances of a fold's errors, were the parameters those of `step`."""
     train, test, space = fold.train, fold.test, fold.space
     noise, ratio = step.inflation / Gaussian(test).precisions(step.of_rows(fold.held_out)), 1.0

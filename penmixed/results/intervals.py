@@ -1,7 +1,9 @@
 """Intervals for a new observation."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -34,7 +36,16 @@ _TAMED = 10  # times their median, which 3% of normal squares exceed
 class Intervals:
     """Keeps the held-out errors that it has found."""
 
-    def __init__(self, spec: Specification, fit: Fit, position: int, effects: Effects) -> None:
+    def __init__(
+        self,
+        spec: Specification,
+        fit: Fit,
+        position: int,
+        effects: Effects,
+        given: Callable[[bool], HeldOut] | None = None,
+    ) -> None:
+        """A stack has `given` errors: for held-out rows if asked for True, and else for groups."""
+        self._given = given and cache(given)
         self._spec, self._fit, self._position, self._effects = spec, fit, position, effects
         self._design, self._step = spec.design, fit.steps[position]
         assert isinstance(spec.response, Gaussian)
@@ -171,6 +182,8 @@ class Intervals:
         return np.sqrt(variances + excess * np.maximum(lightness, 1))
 
     def _errors_for(self, kind: int, cv: CV, workers: Workers) -> HeldOut:
+        if self._given:
+            return self._given(kind == _ROWS)
         if (key := (kind, cv.folds, cv.seed)) not in self._errors:
             factors = self._design.factors
             if kind == _ROWS:

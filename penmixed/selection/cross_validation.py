@@ -127,7 +127,7 @@ class Fold:
             self.levels.append(
                 whole.effect_rows[test] if whole.relation else renumbered[whole.codes[test]]
             )
-        self._gaps = design.gaps and refilled(self.train, self.test, self.levels)
+        self.gaps = design.gaps and refilled(self.train, self.test, self.levels)
 
     def fixed(self, step: Step) -> np.ndarray:
         """For all the rows, the offset plus the fixed effects."""
@@ -138,8 +138,8 @@ class Fold:
 
     def _tested(self, step: Step) -> np.ndarray:
         test, fixed = self.test, self.test.linear_predictor(step.columns, step.coef)
-        if self._gaps is not None:
-            fixed += self._gaps.shifted(step.all_coef(len(test.names)), test.n_rows)
+        if self.gaps is not None:
+            fixed += self.gaps.shifted(step.all_coef(len(test.names)), test.n_rows)
         return fixed
 
     def predicted(self, step: Step) -> np.ndarray:
@@ -147,12 +147,14 @@ class Fold:
         predicted = self._tested(step)
         if self.train.polygenic is not None or any((known >= 0).any() for known in self.levels):
             fitted = Effects(self.train, self.space, step)
-            predicted += fitted.small_effects(self.test)
-            for effects, known, factor in zip(
-                fitted.by_factor, self.levels, self.test.factors, strict=True
-            ):
-                predicted += contribution(effects, known, factor.values)
+            predicted += fitted.small_effects(self.test) + self.random_part(fitted.by_factor)
         return predicted
+
+    def random_part(self, by_factor: list[np.ndarray]) -> np.ndarray:
+        """Of the test rows, from the random effects of a fit."""
+        parts = zip(by_factor, self.levels, self.test.factors, strict=True)
+        total = (contribution(effects, known, factor.values) for effects, known, factor in parts)
+        return sum(total, np.zeros(self.test.n_rows))
 
 
 def _fold_errors(

@@ -23,7 +23,7 @@ class SlopeEvidence(NamedTuple):
 
 @dataclass(frozen=True)
 class Fit:
-    kind: str  # "path", "given" (values of λ), "subset", "unpenalized" or "refit"
+    kind: str  # "path", "given" (values of λ), "subset", "unpenalized", "refit" or "stack"
     steps: list[Step]
     chosen: int = 0
     penalty: str = "none"

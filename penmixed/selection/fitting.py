@@ -54,7 +54,10 @@ def _fit(design: Design, settings: Settings, space: CovarianceSpace) -> Fit:
         return fit_holding(design, space, settings, fit_design)
     if settings.selector == "best_subset":
         return fit_subsets(design, settings, space)
-    prepared, criteria = Prepared(design, settings.penalty, space=space), Criteria(design)
+    prepared, criteria = (
+        Prepared(design, settings.penalty, space=space, is_rough=settings.is_rough),
+        Criteria(design),
+    )
     fit = _fit_penalized(prepared, settings, criteria)
     if not settings.look_ahead or fit.kind != "path" or fit.ending == "exact":
         return fit
@@ -121,7 +124,7 @@ def _traced(prepared: Prepared, settings: Settings, criteria: Criteria, tracer: 
             None if name == "cv" else score,
             progress,
             down_to_lam=None if lams is None else lams[lams > 0].min(initial=math.inf),
-            until_failure=may_slide,
+            until_failure=may_slide or settings.is_rough,
         )
     if may_slide and not all(point.converged for point in path.points):
         held = Prepared(prepared.design, prepared.penalty, space=space.holding_noise())

@@ -53,12 +53,17 @@ def fold_steps(
     total_weight: float,
     train: Design,
     space: CovarianceSpace,
+    *,
+    is_rough: bool = False,
 ) -> list[Step]:
     """Those of the last stage; an earlier stage ends at its chosen step."""
     # μ weighs the penalty against a sum over rows, so it shrinks with their number.
     share = train.weights.sum() / total_weight
     prepared = Prepared(
-        train, penalty, space=space.holding_noise() if stages[0].noise_held else space
+        train,
+        penalty,
+        space=space.holding_noise() if stages[0].noise_held else space,
+        is_rough=is_rough,
     )
     steps = with_tracer(prepared.problem, partial(_steps_at, prepared, stages[0], share))
     for stage in stages[1:]:

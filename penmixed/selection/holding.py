@@ -19,8 +19,8 @@ from penmixed.path.pool import FullPass
 from penmixed.response.gaussian import Gaussian
 from penmixed.selection.fit import Fit
 from penmixed.selection.settings import Settings
-from penmixed.solver.point import THETA_TOLERANCE
 from penmixed.solver.prepared import Prepared
+from penmixed.solver.problem import THETA_TOLERANCE
 
 LEAST_ROWS, _ROWS_PER_COLUMN = 20_000, 100
 _MAX_ROUNDS, _PILOT_STEPS = 6, 15

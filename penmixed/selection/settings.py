@@ -27,6 +27,7 @@ class Settings:
     selector: str = "path"
     units: str = "columns"
     look_ahead: bool = False
+    is_rough: bool = False  # a stack's members need neither many digits nor a long search
     workers: Workers = field(default_factory=Workers)
 
     @classmethod

@@ -52,7 +52,8 @@ def _search(design: Design, settings: Settings, space: CovarianceSpace) -> Fit:
         terms = design.term_of_column[kept] if settings.units == "terms" else None
         units = Units(np.flatnonzero(design.is_penalized[kept]), terms)
         with Progress("Subsets", 15, settings.workers.progress) as progress:
-            found = SubsetSearch(problem, units, score, cost, settings.max_selected).run(progress)
+            search = SubsetSearch(problem, units, score, cost, settings.max_selected)
+            found = search.run_briefly() if settings.is_rough else search.run(progress)
         return found._replace(points=[p._replace(columns=kept[p.columns]) for p in found.points])
 
     if problem.columns.array is not None:

@@ -19,6 +19,7 @@ from penmixed.assembly.impute import Impute, imputation
 from penmixed.design.data import INTERCEPT
 from penmixed.errors import InputError, counted, require_choice, warn
 from penmixed.formula.scanner import quote
+from penmixed.selection.cross_validation import CV
 from penmixed.selection.settings import Settings
 from penmixed.sklearn.positions import doubt_labels, position, running_selector
 from penmixed.tables.containers import as_frame, as_series
@@ -123,13 +124,17 @@ class Estimator(SelectorMixin, BaseEstimator):
             missing=imputation(self.missing) or "drop",
         )
         options = {name: getattr(self, name) for name in _FIT_OPTIONS}
-        Settings.checked(**options, selector=self.selector)
-        if self.selector == "best_subset":
+        require_choice("selector", self.selector, ["path", "best_subset", "stack"])
+        if self.selector != "stack":
+            Settings.checked(**options, selector=self.selector)
+        if self.selector == "stack":
+            self.results_ = model.stack(**_stack_options(options), progress=False)
+        elif self.selector == "best_subset":
             options = {"criterion": self.criterion, "max_selected": self.max_selected}
             self.results_ = model.best_subset(**options, progress=False)
         else:
             self.results_ = model.fit(**options, progress=False)
-        fixed = self.results_.fixef()
+        fixed = self.results_.coefficients if self.selector == "stack" else self.results_.fixef()
         predictors = [name for name in table if name not in (_GROUP, RESPONSE)]
         self.__dict__["coef_"] = fixed.reindex(predictors, fill_value=0.0).to_numpy()
         self.feature_importances_ = fixed.reindex(names, fill_value=0.0).abs().to_numpy(copy=True)
@@ -188,7 +193,8 @@ class Estimator(SelectorMixin, BaseEstimator):
         check_is_fitted(self)
         table = self._table(X, groups, reset=False)
         random = _GROUP in table and not self.population
-        if _GROUP not in table and not self.population and self.results_.cov_re.any(axis=None):
+        fitted = getattr(self.results_, "_results", self.results_)  # within a stack
+        if _GROUP not in table and not self.population and fitted.cov_re.any(axis=None):
             warn(
                 "Predicting without the groups leaves out the random effects, even of known "
                 "groups. Named scorers and cross_val_predict do not pass them on, nor does the "
@@ -235,3 +241,16 @@ class Estimator(SelectorMixin, BaseEstimator):
             check_consistent_length(table, groups)
             table[_GROUP] = as_series(groups).reset_index(drop=True)
         return table
+
+
+def _stack_options(options: dict[str, Any]) -> dict[str, Any]:
+    defaults, cv = Estimator().get_params(), options.pop("criterion")
+    given = [name for name, value in options.items() if np.any(value != defaults[name])]
+    if isinstance(cv, CV) and cv.holdout == "groups" and not (given or cv.one_se):
+        return {"folds": cv.folds, "seed": cv.seed}
+    if given or cv not in (None, "cv"):
+        raise InputError(
+            f'selector="stack" tunes its own members. Leave `{[*given, "criterion"][0]}` out; only '
+            "criterion=pm.CV(folds, seed=...) applies."
+        )
+    return {}

@@ -30,7 +30,8 @@ class PenalizedLMMRegressor(RegressorMixin, Estimator):
     lam, penalty, adaptive, criterion, max_selected, n_steps
         As in `PenalizedLMM.fit`.
     selector : str
-        "path" or "best_subset".
+        "path", "best_subset" or "stack".
+        With "stack", `results_` is a `Stack`, and `criterion=pm.CV(...)` sets its folds.
         With "best_subset", `criterion` and `max_selected` go to `PenalizedLMM.best_subset`.
         The default criterion is that method's own.
     random_slopes : list of str or int

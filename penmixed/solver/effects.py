@@ -19,6 +19,8 @@ class Effects:
     def __init__(self, design: Design, space: CovarianceSpace, step: Step) -> None:
         self._design, self._step, self.response = design, step, response_of(design)
         self.population = self.fixed = design.linear_predictor(step.columns, step.coef)
+        if step.bulk_fit is not None:
+            self.fixed += step.bulk_fit
         self.given = self.response.given(space, self.fixed, space.theta_of(step))
         if isinstance(self.given, Mode):  # with its baseline, if it has one
             self.response = cast(Response, self.given.rows)
@@ -60,6 +62,9 @@ class Effects:
     def all_coefficients(self) -> tuple[np.ndarray, np.ndarray, float]:
         """The columns and coefficients that predict, polygenic ones included, and a constant."""
         step, small = self._step, self.polygenic
+        if step.bulk_coef is not None:
+            coef = step.bulk_coef + step.all_coef(len(step.bulk_coef))
+            return np.flatnonzero(coef), coef[coef != 0], 0.0
         if small is None:
             return step.columns, step.coef, 0.0
         coef = small + np.bincount(step.columns, step.coef, len(small))

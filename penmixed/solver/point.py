@@ -13,11 +13,9 @@ from penmixed.errors import InputError
 from penmixed.solver.filling import Filling
 from penmixed.solver.gaussian import GaussianProfile
 from penmixed.solver.generalized import LaplaceProfile
-from penmixed.solver.problem import Iterate, Point, Problem
+from penmixed.solver.problem import THETA_TOLERANCE, Iterate, Point, Problem
 from penmixed.solver.working_set import WorkingSet
 
-# KKT residuals, in standard errors of the parameters. They do not depend on any unit.
-THETA_TOLERANCE = 1e-6
 MAX_ITERATIONS = 500
 _IMPATIENT_ITERATIONS = 30
 # The most by which rounding may keep θ from its tolerance, when no step improves on it.
@@ -85,7 +83,7 @@ class PointSolver:
         admit: Admit | None = None,
         *,
         tether: Tether | None = None,
-        tolerance: float = THETA_TOLERANCE,
+        tolerance: float | None = None,
         limit: float = math.inf,
         max_variance: float = math.inf,
     ) -> Solved:
@@ -99,6 +97,7 @@ class PointSolver:
             is_past = max_variance < math.inf and (current.theta.variances >= max_variance).any()
             return bool(is_past) or self._profile.is_degenerate(mu, current, stalled=stalled)
 
+        tolerance = tolerance or self.problem.tolerance
         goal, working = _Goal(mu, tether, _FIRST_ACCURACY), self.working
         current, converged, degenerate, failures = self._evaluate(goal, theta), False, False, 0
         may_escape = tether is None

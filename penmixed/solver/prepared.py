@@ -13,7 +13,7 @@ from penmixed.design.step import Step
 from penmixed.penalties.kinds import Lasso, Penalty, PenaltyScales
 from penmixed.response.families import response_of
 from penmixed.solver.compression import compressed
-from penmixed.solver.problem import Point, Problem
+from penmixed.solver.problem import ROUGH_TOLERANCE, THETA_TOLERANCE, Point, Problem
 
 
 class Prepared:
@@ -24,6 +24,7 @@ class Prepared:
         *,
         reml: bool = False,
         space: CovarianceSpace | None = None,
+        is_rough: bool = False,
     ) -> None:
         self.design, self.penalty, response = design, penalty, response_of(design)
         self.scaling = scaling = Scaling(design, response.target, response.tamed)
@@ -51,6 +52,7 @@ class Prepared:
             fill_variances=self._fill_variances
             if design.gaps and isinstance(space, RowSpace)
             else None,
+            tolerance=ROUGH_TOLERANCE if is_rough else THETA_TOLERANCE,
         )
         if design.is_penalized.any():
             self.problem = compressed(self.problem)

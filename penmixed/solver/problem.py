@@ -14,6 +14,8 @@ from penmixed.penalties.operators import Operator
 from penmixed.response.base import Degeneracy, Response
 from penmixed.response.laplace import Mode
 
+THETA_TOLERANCE, ROUGH_TOLERANCE = 1e-6, 0.1
+
 
 class Problem(NamedTuple):
     response: Response
@@ -28,6 +30,9 @@ class Problem(NamedTuple):
     n_candidates: int | None = None  # where `columns` holds only a shortlist of them
     # What filled cells add to the rows' variances, given `free_coef`, `columns` and `coef`.
     fill_variances: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
+
+    # Of the KKT residuals, in standard errors of the parameters. It does not depend on any unit.
+    tolerance: float = THETA_TOLERANCE
 
     @property
     def is_costly(self) -> bool:

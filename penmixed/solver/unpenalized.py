@@ -12,8 +12,9 @@ from penmixed.design.data import Design
 from penmixed.design.step import Step
 from penmixed.penalties.kinds import Lasso
 from penmixed.response.families import space_of
-from penmixed.solver.point import THETA_TOLERANCE, PointSolver
+from penmixed.solver.point import PointSolver
 from penmixed.solver.prepared import Prepared
+from penmixed.solver.problem import THETA_TOLERANCE
 
 
 def unpenalized_step(

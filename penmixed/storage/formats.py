@@ -125,7 +125,7 @@ _ADDED_3: Schema = {
     "Design": _keys("events", variance="VarianceTerms", gaps="Gaps"),
     "Gaps": _keys("rows cells columns errors shifts plain limits"),
     "VarianceTerms": _keys("values center spread names"),
-    "Step": _keys("polygenic row_weights nu certainty"),
+    "Step": _keys("polygenic row_weights nu certainty bulk_coef bulk_fit"),
     "Recipe": _keys("weights", variance="[Block]", filling="Filling"),
     "Filling": _keys(
         "names low high limits pattern censored empty",
@@ -135,6 +135,9 @@ _ADDED_3: Schema = {
     ),
     "LabelFilling": _keys("name common is_factor has_gaps informs", levels="index"),
     "Impute": _keys("below_limit"),
+    "Stack": _keys("", results="public", stacked="Stacked"),
+    "Stacked": _keys("members weights sizes description", trials="[Trial]"),
+    "Trial": _keys("name folds rows scores expected table"),
 }
 _MIGRATIONS_3: dict[str, Callable[[State], State]] = {}
 

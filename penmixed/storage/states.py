@@ -27,9 +27,11 @@ from penmixed.results.generalized import PenalizedGLMMResults
 from penmixed.results.inclusion import Inclusion
 from penmixed.results.screening import Screening
 from penmixed.results.stability import StabilitySelection
+from penmixed.results.stack import Stack
 from penmixed.selection.cross_validation import CV, Scores
 from penmixed.selection.fit import Fit, SlopeEvidence
 from penmixed.selection.lookahead import Missed
+from penmixed.stacking.stack import Stacked, Trial
 from penmixed.storage.captured import dump_captured, load_captured
 from penmixed.storage.detaching import dump_matrix, load_matrix
 from penmixed.storage.formats import FORMAT, FORMATS, State, each
@@ -54,6 +56,7 @@ PUBLIC: dict[str, type] = {
     "SCAD": SCAD,
     "Plink": Plink,
     "Impute": Impute,
+    "Stack": Stack,
 }
 CLASSES: dict[str, type] = PUBLIC | {
     "Block": Block,
@@ -73,7 +76,9 @@ CLASSES: dict[str, type] = PUBLIC | {
     "TimeSeries": TimeSeries,
     "Scores": Scores,
     "SlopeEvidence": SlopeEvidence,
+    "Stacked": Stacked,
     "Step": Step,
+    "Trial": Trial,
     "VarianceTerms": VarianceTerms,
 }
 # Where an attribute is not called as its key. A renamed field needs a line here, and no new format.
@@ -84,6 +89,7 @@ ATTRIBUTES: dict[str, dict[str, str]] = {
     "PenalizedGLMM": _MODEL,
     "PenalizedLMMResults": _RESULTS,
     "PenalizedGLMMResults": _RESULTS,
+    "Stack": {"results": "_results", "stacked": "_stacked"},
     "Step": {"collapsed": "degenerate"},
 }
 _BUILDERS: dict[str, Callable[..., Any]] = {

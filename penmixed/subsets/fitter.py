@@ -8,8 +8,8 @@ import numpy as np
 from penmixed.covariance.theta import Theta
 from penmixed.errors import InputError
 from penmixed.response.baseline import with_free_baseline
-from penmixed.solver.point import THETA_TOLERANCE, PointSolver, Solved
-from penmixed.solver.problem import Point, Problem
+from penmixed.solver.point import PointSolver, Solved
+from penmixed.solver.problem import THETA_TOLERANCE, Point, Problem
 from penmixed.subsets.whitened import Whitened
 
 _EXPANSION_TOLERANCE, _LEAST_WEIGHT = 0.01, 1e-6

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ _NARROW = 3
 _WIDE_SIZES = 2
 # Sizes past the best that the path goes on for, and the size that it always reaches.
 _PATIENCE, _LEAST_SIZES = 5, 15
+_BRIEF = 5, 1, 15  # the least size, the patience, and the largest size
 # A fall of the criterion that overfitting does not bring, so that the default cut gives way.
 _DECISIVE = 10.0
 # In −2 llf at a fixed θ: subsets this close to the best may overtake it at their own θ.
@@ -76,6 +78,14 @@ class SubsetSearch:
         lost = [k for k, point in enumerate(points) if k and point.degeneracy == "collapsed"]
         return Subsets(points[: lost[0]], "cut") if lost else Subsets(points, ending)
 
+    def run_briefly(self) -> Subsets:
+        """Small sizes alone, with rough fits and one wide search."""
+        grow = partial(self._grow, Progress("", 0, False), *_BRIEF)
+        grow()
+        self._search_widely(self._best[self._chosen()][1], self._chosen())
+        ending = grow()
+        return Subsets([point for _, point in self._best[: self._chosen() + 1]], ending)
+
     def _search_widely(self, point: Point, chosen_size: int) -> None:
         beam, top = self._beam(point), len(self._best) + 1
         wide = min(max(chosen_size, self._affordable()) + _WIDE_SIZES, top)
@@ -103,7 +113,13 @@ class SubsetSearch:
         count = next((k for k in range(len(self._best)) if self._is_past(k)), len(self._best))
         return int(np.argmin([self._score(point) for _, point in self._best[:count]]))
 
-    def _grow(self, progress: Progress, least_sizes: int) -> str:
+    def _grow(
+        self,
+        progress: Progress,
+        least_sizes: int,
+        patience: int = _PATIENCE,
+        most: float = math.inf,
+    ) -> str:
         """Add sizes, up to one past the cut."""
         while (size := len(self._best)) <= self._units.count:
             subset, point = self._best[-1]
@@ -113,7 +129,7 @@ class SubsetSearch:
                 return "complete"
             if any(self._is_past(k) for k in range(size)):
                 return "cut"
-            hopeless = size > max(self._chosen() + _PATIENCE, least_sizes)
+            hopeless = size > min(max(self._chosen() + patience, least_sizes), most)
             if hopeless and self._cut.max_selected is None:
                 return "hopeless"
             beam = self._beam(point)

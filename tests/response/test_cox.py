@@ -9,7 +9,7 @@ import pytest
 
 import penmixed as pm
 from benchmarks import designs
-from penmixed.description.concordance import concordance
+from penmixed.response.concordance import concordance
 from tests.support import REFERENCE
 from tests.support.dense import columns, lasso_slope
 from tests.support.dense_baseline import DenseBaseline

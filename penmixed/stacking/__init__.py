@@ -1,0 +1,1 @@
+"""Several fits on shared folds, combined into one linear predictor."""
