@@ -14,7 +14,7 @@ from penmixed.penalties.operators import Operator
 from penmixed.response.base import Degeneracy, Response
 from penmixed.response.laplace import Mode
 
-THETA_TOLERANCE, ROUGH_TOLERANCE = 1e-6, 0.1
+THETA_TOLERANCE, ROUGH_TOLERANCE = 1e-6, 1e-3
 
 
 class Problem(NamedTuple):
