@@ -135,6 +135,11 @@ def notes(spec: Specification, fit: Fit, position: int) -> list[str]:
         found += about_variance(spec, step, step.columns)
     if fit.first_stage is not None and not fit.first_stage.steps[fit.first_stage.chosen].n_selected:
         found.append("The first stage selected nothing, so there was nothing to reweight.")
+    if fit.polygenic_held:
+        found.append(
+            "The polygenic variance is held at zero, since the columns alone reach a far lower "
+            'BIC. For the path on which it is estimated, give criterion="ebic".'
+        )
     if fit.weights_held and position != fit.chosen:
         found.append("The data are long, so the rows' variances are those of the chosen step.")
     found += row_notes(spec, step) + gaps.notes(spec, np.sort(step.columns))

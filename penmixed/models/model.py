@@ -121,7 +121,8 @@ class Model(Generic[R]):
         criterion : str or CV
             "bic", "aic", "ebic", "mbic" or "cv".
             What picks the step. By default "bic", or "ebic" beside a polygenic term, where a
-            column must stand out among all the small effects.
+            column must stand out among all the small effects. There the default lasso also traces
+            the path with that term's variance held at zero, and takes it if its BIC is far lower.
         max_selected : int, optional
             Cut the path beyond this many selected columns. By default, half the residual
             degrees of freedom (1/log p of them for SCAD and MCP), if the full model could
@@ -138,8 +139,6 @@ class Model(Generic[R]):
         progress : bool
             Show a bar if the work takes more than two seconds.
         """
-        if criterion is None and self._design.polygenic is not None:
-            criterion = "ebic"
         settings = Settings.checked(
             lam,
             penalty,
@@ -152,6 +151,8 @@ class Model(Generic[R]):
             look_ahead=True,
             workers=Workers(n_jobs, progress),
         )
+        if criterion is None and self._design.polygenic is not None:
+            settings = settings.beside_polygenic()
         fit, model = fit_design(self._design, settings, self._spec.space), self
         if fit.kind == "unpenalized" and len(fit.steps[0].columns) < len(self._spec.reported):
             model = self._of(self._spec.restricted_to(fit.steps[0].columns))

@@ -11,8 +11,10 @@ from penmixed.covariance.lags import Lags
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.design.data import Design
 from penmixed.design.step import Step
+from penmixed.response.families import space_of
 from penmixed.response.gaussian import Gaussian
 from penmixed.runtime.parallel import Workers
+from penmixed.selection.boundary import at_zero, without_polygenic
 from penmixed.selection.cross_validation import CV, Fold, assign_folds
 from penmixed.selection.fit import Fit
 from penmixed.selection.fitting import fit_design
@@ -52,7 +54,11 @@ def _repeated(
             own.chosen if position == fit.chosen else min(position, len(own.steps) - 1)
         ]
     stages = stages_of(design, replace(fit, steps=[fit.steps[position]]), settings.n_steps)
-    return fold_steps(settings.penalty, stages, design.weights.sum(), train, space)[0]
+    steps_of = partial(fold_steps, settings.penalty, stages, design.weights.sum())
+    if fit.polygenic_held:
+        plain = without_polygenic(train)
+        return at_zero(steps_of(plain, space_of(plain))[0])
+    return steps_of(train, space)[0]
 
 
 def _errors(design: Design, fit: Fit, position: int, held_out: np.ndarray) -> HeldOut:

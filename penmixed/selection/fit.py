@@ -44,3 +44,8 @@ class Fit:
     weights_held: bool | None = None  # the other steps have the row variances of the chosen one
     clusters: str | None = None  # the factor of cluster-robust errors, or "" for single rows
     slopes: SlopeEvidence | None = None
+
+    @property
+    def polygenic_held(self) -> bool:
+        """Whether its variance is zero all along: of the two rival paths, BIC tunes only that."""
+        return bool(self.options.get("tries_boundary")) and self.criterion == "bic"

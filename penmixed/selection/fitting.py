@@ -15,6 +15,7 @@ from penmixed.path.tracer import PathTracer, with_tracer
 from penmixed.response.families import response_class, space_of
 from penmixed.runtime.parallel import is_small, single_blas_thread
 from penmixed.runtime.progress import Progress, wanting
+from penmixed.selection.boundary import decisive_rival, without_polygenic
 from penmixed.selection.criteria import Criteria, first_minimum
 from penmixed.selection.cross_validation import CV, cross_validate
 from penmixed.selection.fit import Fit
@@ -59,11 +60,21 @@ def _fit(design: Design, settings: Settings, space: CovarianceSpace) -> Fit:
         Criteria(design),
     )
     fit = _fit_penalized(prepared, settings, criteria)
+    if settings.tries_boundary and design.polygenic is not None:
+        plain = Prepared(without_polygenic(design), settings.penalty, is_rough=settings.is_rough)
+        sparse = _fit_stage(plain, replace(settings, criterion="bic"), Criteria(plain.design))
+        if rival := decisive_rival(design, fit, sparse):
+            return replace(rival, missed=_looked_ahead(plain, sparse, settings).missed)
+    return _looked_ahead(prepared, fit, settings)
+
+
+def _looked_ahead(prepared: Prepared, fit: Fit, settings: Settings) -> Fit:
+    design = prepared.design
     if not settings.look_ahead or fit.kind != "path" or fit.ending == "exact":
         return fit
     if fit.noise_held:
-        prepared = Prepared(design, settings.penalty, space=space.holding_noise())
-    missed = look_ahead(prepared, fit.steps[fit.chosen], criteria, settings.max_selected)
+        prepared = Prepared(design, settings.penalty, space=prepared.space.holding_noise())
+    missed = look_ahead(prepared, fit.steps[fit.chosen], Criteria(design), settings.max_selected)
     return replace(fit, missed=missed)
 
 

@@ -27,6 +27,7 @@ class Settings:
     selector: str = "path"
     units: str = "columns"
     look_ahead: bool = False
+    tries_boundary: bool = False  # also the path with the polygenic variance held at zero
     is_rough: bool = False  # a stack's members need neither many digits nor a long search
     workers: Workers = field(default_factory=Workers)
 
@@ -67,9 +68,17 @@ class Settings:
             raise InputError("adaptive=True reweights the penalty, and lam=0 has none. Drop one.")
         return settings
 
+    def beside_polygenic(self) -> "Settings":
+        """With the default choice of a model that has this term."""
+        # Under a concave or adaptive penalty, BIC rewards the search far more than the lasso's.
+        is_lasso_path = self.lams is None and self.penalty == Lasso() and not self.adaptive
+        return replace(self, criterion="ebic", tries_boundary=is_lasso_path)
+
     def to_repeat(self) -> dict[str, Any]:
         """As plain data: what `repeating` needs beside a fit's own record."""
         options = {name: getattr(self, name) for name in ("max_selected", "n_steps", "units")}
+        if self.tries_boundary:
+            options["tries_boundary"] = True
         return options | ({"cv": asdict(self.criterion)} if isinstance(self.criterion, CV) else {})
 
     @classmethod
@@ -78,9 +87,10 @@ class Settings:
         options, name = dict(fit.options), fit.penalty.partition("(")[0]
         constants = {key: float(value) for key, value in re.findall(r"(\w+)=([^,)]+)", fit.penalty)}
         cv = CV(**options.pop("cv", {}))
+        criterion = "ebic" if fit.polygenic_held else fit.criterion
         return cls(
             penalty=PENALTIES.get(name, Lasso)(**constants),
-            criterion=cv if fit.criterion == "cv" else fit.criterion,
+            criterion=cv if criterion == "cv" else criterion,
             adaptive=fit.first_stage is not None,
             selector="best_subset" if fit.kind == "subset" else "path",
             **options,
