@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import blas, lapack
 
 from penmixed.covariance.kernels import VANISHING_VARIANCE
 from penmixed.covariance.known import KnownCovariance, KnownSpace
@@ -187,7 +187,9 @@ class CompositeCovariance(KnownCovariance):
 
     def _reduced(self, x: np.ndarray) -> np.ndarray:
         """L⁻¹Λᵀx."""
-        return solve_triangular(self._lower, self._turned(x), lower=True, check_finite=False)
+        # Transposed, the rows are in the order that BLAS wants, and need no copy.
+        turned = self._turned(x).T
+        return blas.dtrsm(1.0, self._lower, turned, side=1, lower=1, trans_a=1, overwrite_b=1).T
 
     def explained(self, sums: np.ndarray) -> np.ndarray:
         split = len(self.space.u_sums)
@@ -228,7 +230,7 @@ class CompositeCovariance(KnownCovariance):
             products = self._base.slope_products(space.u_sums)
             taken = np.vdot(inverse, self._turned(self._turned(products).T))
         else:
-            taken = self._base.summed_slopes(np.ascontiguousarray(self._reduced(space.u)))
+            taken = self._summed_slopes(self._base)
         out[space.base_parameters] -= taken
         # UᵀH⁻¹U = Λ⁻ᵀS⁻¹ΛᵀUᵀB⁻¹U, which stays exact as a variance vanishes.
         for part, dual in zip(space.parts, self._duals, strict=True):
@@ -236,6 +238,18 @@ class CompositeCovariance(KnownCovariance):
             parameter, a, b = part.entries.T
             np.add.at(out, parameter, (dual @ (left @ right.T))[a, b])
         return out
+
+    def _summed_slopes(self, base: Covariance) -> np.ndarray:
+        """Σ xᵀB⁻¹(∂B/∂θ)B⁻¹x over the rows x of L⁻¹ΛᵀUᵀ."""
+        count = base.space.n_effects
+        if not count:
+            return np.empty(0)
+        if base.space.z.shape[1] > 1 or count > len(self.space.u):
+            return base.summed_slopes(self._reduced(self.space.u))
+        # One variance ψ: the effects ψZᵀB⁻¹x of all the rows are then a single product.
+        effects = self._reduced(self._u_explained.T) @ base.explained(np.eye(count))
+        effects /= base.theta.variances[0] + VANISHING_VARIANCE
+        return np.array([np.vdot(effects, effects)])
 
 
 def _polygenic_matrix(design: Design) -> np.ndarray:

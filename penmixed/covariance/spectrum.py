@@ -25,13 +25,15 @@ def matrix_root(matrix: np.ndarray) -> np.ndarray:
 
 
 class Spectrum:
-    """W^½ K W^½ = Q diag(values) Qᵀ, where QᵀW^½ is `vectors` times the sparse `reduction`."""
+    """W^½ K W^½ = Q diag(values) Qᵀ, where QᵀW^½ is `vectors` times any sparse `reduction`."""
 
     def __init__(
         self, values: np.ndarray, vectors: np.ndarray, reduction: Any, weights: np.ndarray
     ) -> None:
         self.values, self.weights = values, weights
         self._vectors, self._reduction = vectors, reduction
+        # Kept, since SciPy would build it anew for each product from the left.
+        self._expansion = None if reduction is None else reduction.T.tocsr()
         self.logdet_weights = float(np.log(weights).sum())
 
     @classmethod
@@ -43,25 +45,30 @@ class Spectrum:
 
         sizes = np.sqrt(np.bincount(codes, weights * z * z))
         entries = weights * z / np.maximum(sizes, 1e-150)[codes]
-        reduction = csr_array((entries, (codes, np.arange(len(codes)))))
-        return cls(*positive_part(matrix * np.outer(sizes, sizes)), reduction, weights)
+        values, vectors = positive_part(matrix * np.outer(sizes, sizes))
+        if len(codes) == len(sizes):  # nothing to reduce
+            vectors = vectors.take(codes, axis=1)
+            vectors *= entries
+            return cls(values, vectors, None, weights)
+        return cls(values, vectors, csr_array((entries, (codes, np.arange(len(codes))))), weights)
 
     @classmethod
     def of_root(cls, root: np.ndarray, weights: np.ndarray) -> "Spectrum":
         """K = rootᵀ root, for a root with no more rows than columns."""
-        from scipy.sparse import csr_array
-
-        weighted, rows = root * np.sqrt(weights), np.arange(len(weights))
+        weighted = root * np.sqrt(weights)
         values, vectors = positive_part(weighted @ weighted.T)
         vectors = (vectors / np.sqrt(values)[:, None]) @ weighted
-        return cls(values, vectors, csr_array((np.sqrt(weights), (rows, rows))), weights)
+        vectors *= np.sqrt(weights)
+        return cls(values, vectors, None, weights)
 
     def sum_by_effect(self, columns: np.ndarray) -> np.ndarray:
-        return self._vectors @ (self._reduction @ columns.T)
+        reduced = columns.T if self._reduction is None else self._reduction @ columns.T
+        return self._vectors @ reduced
 
     def spread(self, sums: np.ndarray) -> np.ndarray:
         """The transpose of `sum_by_effect`."""
-        return (sums @ self._vectors) @ self._reduction
+        by_level = sums @ self._vectors
+        return by_level if self._expansion is None else self._expansion @ by_level
 
     def images(self, x: np.ndarray) -> np.ndarray:
         """Kx, then W⁻¹x."""
@@ -77,10 +84,11 @@ class SpectralCovariance:
     def __init__(self, spectrum: Spectrum, tau: float) -> None:
         self._spectrum, self._kept = spectrum, 1 / (1 + tau * spectrum.values)
         self._taken = tau * spectrum.values * self._kept
+        self._root = np.sqrt(self._taken)[:, None]
         self.logdet = -float(np.log(self._kept).sum()) - spectrum.logdet_weights
 
     def explained(self, sums: np.ndarray) -> np.ndarray:
-        return np.sqrt(self._taken)[:, None] * sums
+        return self._root * sums
 
     def solve(self, x: np.ndarray, sums: np.ndarray | None = None) -> Solution:
         """Given the `sums` of x, this takes one pass over the eigenvectors instead of two."""
