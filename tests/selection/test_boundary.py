@@ -13,18 +13,18 @@ from tests.support import assert_same_fit
 FORMULA = "y ~ . - t + (1 | g)"
 
 
-def study(n_effects: int) -> pd.DataFrame:
+def study(n_effects: int, noise: float) -> pd.DataFrame:
     """Equal effects, none of which stands out beside the others."""
     rng, g = np.random.default_rng(0), np.arange(120) // 3
     x = rng.normal(size=(120, 150))
     y = x[:, :n_effects].sum(axis=1) / n_effects**0.5
-    y += 0.2 * rng.normal(size=120) + 0.1 * rng.normal(size=40)[g]
+    y += noise * (rng.normal(size=120) + 0.5 * rng.normal(size=40)[g])
     return pd.DataFrame(x).add_prefix("x").assign(y=y, g=g, t=np.arange(120) % 3)
 
 
 @pytest.fixture(scope="module")
 def hidden():
-    data = study(20)
+    data = study(20, 0.2)
     model = pm.lmm(FORMULA, data, polygenic=True)
     return data, model, model.fit(n_steps=30)
 
@@ -54,7 +54,7 @@ def test_a_pickle_repeats_the_selection(hidden):
 
 
 def test_many_small_effects_keep_their_variance():
-    model = pm.lmm(FORMULA, study(150), polygenic=True)
+    model = pm.lmm(FORMULA, study(150, 1.0), polygenic=True)
     res = model.fit(n_steps=30)
     assert res.polygenic.any()
     pd.testing.assert_frame_equal(res.path, model.fit(n_steps=30, criterion="ebic").path)
