@@ -13,7 +13,7 @@ import penmixed as pm
 from benchmarks import prediction_studies as studies
 from benchmarks.common import options, over_seeds, print_table
 
-FIRST_SEED = 10  # the members were chosen on the splits of seeds 0 and 1
+FIRST_SEED = 20  # the method was tuned on the splits of smaller seeds
 FOLDS = 5
 LINEAR = ["ridge", "lasso", "elastic net", "BLUP"]
 REPEATS = {"wheat": 1, "mice": 1, "yeast": 1}  # the small studies are split twice

@@ -13,16 +13,19 @@ from penmixed.penalties.kinds import ElasticNet, Lasso, Penalty
 from penmixed.response.baseline import with_free_baseline
 from penmixed.response.families import space_of
 from penmixed.response.laplace import Mode
+from penmixed.runtime.parallel import spans
 from penmixed.selection.cross_validation import Fold
 from penmixed.selection.fitting import fit_design
 from penmixed.selection.fold_paths import Stage, fold_steps, stages_of
 from penmixed.selection.settings import Settings
 from penmixed.solver.effects import Effects
 from penmixed.solver.prepared import Prepared
-from penmixed.stacking.ridge import LAMBDAS, MAX_RANK, Features, Ridges
+from penmixed.stacking.ridge import MAX_RANK, Features, Ridges
 
 RIDGE, SUBSET, EMPTY = "ridge", "subset", "empty"
 _N_STEPS = 30  # μ falls by about a quarter at each
+_MAX_PRODUCTS = 1e11  # with more, all folds share the XXᵀ of all rows, and spikes are not sought
+_BLOCK_CELLS = 1_000_000
 _LEAST_WEIGHT = 1e-6
 
 
@@ -57,11 +60,14 @@ class Members:
         self.design, self._criterion = design, criterion
         self._stages: dict[str, Stage] = {}
         self._prepared = Prepared(design, Lasso())
-        rank = min(design.n_rows, int(design.is_penalized.sum()))
-        self._features = Features(self._prepared) if rank <= MAX_RANK else None
+        n, p = design.n_rows, int(design.is_penalized.sum())
+        self._has_ridge = min(n, p) <= MAX_RANK
+        self._is_costly = n * p * min(n, p) > _MAX_PRODUCTS
+        is_shared = self._has_ridge and self._is_costly
+        self._features = Features(self._prepared, design) if is_shared else None
 
     def of_all_rows(self) -> dict[str, Candidates]:
-        design, found = self.design, {}
+        design, found = self._tamed(self.design), {}
         for name, path in _PATHS.items():
             if path.is_pooled and not (design.factors or design.series):
                 continue
@@ -71,32 +77,34 @@ class Members:
             self._stages[name] = stages_of(design, fit, _N_STEPS)[0]
             found[name] = Candidates(fit.steps)
         rows = np.arange(design.n_rows)
-        return found | self._others(design, self._prepared.space, rows, LAMBDAS)
+        return found | self._others(design, self._prepared.space, rows)
 
-    def of_a_fold(self, fold: Fold, only: dict[str, int] | None = None) -> dict[str, Candidates]:
-        """All candidates, or `only` these."""
-        found, total = {}, float(self.design.weights.sum())
+    def of_a_fold(self, fold: Fold, needed: dict[str, int] | None = None) -> dict[str, Candidates]:
+        """A path ends after the candidates that are `needed`, and repeats its last one."""
+        found, total, whole = {}, float(self.design.weights.sum()), self._tamed(fold.train)
         for name, stage in self._stages.items():
-            path, train = _PATHS[name], _PATHS[name].own(fold.train)
-            if only is not None:  # every third step is a good enough start for the next
-                kept = np.arange(only[name] % 3, only[name] + 1, 3)
-                stage = stage._replace(mus=stage.mus[kept], norms=stage.norms[kept])
+            path, train, count = _PATHS[name], _PATHS[name].own(whole), len(stage.mus)
+            kept = slice(needed and needed[name])
+            stage = stage._replace(mus=stage.mus[kept], norms=stage.norms[kept])
             space = space_of(train) if path.is_pooled else fold.space
             steps = fold_steps(path.penalty, [stage], total, train, space, is_rough=True)
-            found[name] = Candidates(steps if only is None else steps[-1:])
-        lambdas = LAMBDAS if only is None else LAMBDAS[[only.get(RIDGE, 0)]]
-        return found | self._others(fold.train, fold.space, np.flatnonzero(~fold.held_out), lambdas)
+            found[name] = Candidates(steps + steps[-1:] * (count - len(steps)))
+        return found | self._others(whole, fold.space, np.flatnonzero(~fold.held_out))
+
+    def _tamed(self, train: Design) -> Design:
+        return train if self._is_costly else _wary_of_spikes(train)
 
     def _others(
-        self, train: Design, space: CovarianceSpace, rows: np.ndarray, lambdas: np.ndarray
+        self, train: Design, space: CovarianceSpace, rows: np.ndarray
     ) -> dict[str, Candidates]:
         settings = Settings(criterion=self._criterion, selector="best_subset", is_rough=True)
         fit = fit_design(train, settings, space)
         empty, found = fit.steps[0], {}
-        if self._features is not None:
+        if self._has_ridge:
+            features = self._features or Features(self._prepared, train)
             scaling = Prepared(train.restricted_to(empty.columns), Lasso(), space=space).scaling
             covariance, target = as_least_squares(train, space, empty)
-            ridges = self._features.fit(rows, scaling, covariance, target, lambdas)
+            ridges = features.fit(rows, scaling, covariance, target)
             ridges = ridges._replace(free=ridges.free @ scaling.free_map.T)
             steps = [empty._replace(columns=scaling.free, coef=coef) for coef in ridges.free]
             found[RIDGE] = Candidates(steps, ridges)
@@ -107,22 +115,35 @@ class Members:
         fixed = np.array([fold.fixed(step) for step in candidates.steps])
         if (ridges := candidates.ridges) is None:
             return fixed
-        assert self._features is not None
         if fold.gaps is not None:
-            rows, coef = np.flatnonzero(~fold.held_out), np.zeros(len(self.design.names))
-            for k, own in enumerate(self._features.head_coefficients(ridges.duals, rows)):
-                coef[self._features.head] = own
+            for k, coef in enumerate(ridges.head):
                 fixed[k, fold.held_out] += fold.gaps.shifted(coef, fold.test.n_rows)
         return fixed + ridges.fitted
 
-    def coefficients(self, candidates: Candidates, position: int) -> np.ndarray:
-        """Of a fit to all rows: for all columns, in the data's units."""
-        coef = candidates.steps[position].all_coef(len(self.design.names))
-        if candidates.ridges is not None:
-            assert self._features is not None
-            slopes = self._prepared.problem.columns.dot(candidates.ridges.duals[position])
-            coef += self._prepared.scaling.uncentered(slopes * self._features.scales**2)
+    def coefficients(self, candidates: Candidates, mix: np.ndarray) -> np.ndarray:
+        """Of a mix of candidates, in the data's units. A ridge must be a fit of all rows."""
+        coef = np.zeros(len(self.design.names))
+        for share, step in zip(mix, candidates.steps, strict=True):
+            coef[step.columns] += share * step.coef
+        if (ridges := candidates.ridges) is not None:
+            slopes = self._prepared.problem.columns.dot(mix @ ridges.duals)
+            coef += self._prepared.scaling.uncentered(slopes * ridges.scales**2)
         return coef
+
+
+def _wary_of_spikes(design: Design) -> Design:
+    """A column with heavy tails will have wild values in new rows, so its penalty is larger.
+
+    It goes by the fourth moment, in place of the second. Dummies and genotypes, whose extreme
+    value recurs, are bounded and stay as they are.
+    """
+    factors, which = design.penalty_factor.copy(), np.flatnonzero(design.is_penalized)
+    for span in spans(len(which), _BLOCK_CELLS // design.n_rows):
+        squares = np.square(design.x[which[span]])
+        is_bounded = (squares >= (1 - 1e-9) * squares.max(axis=1)[:, None]).sum(axis=1) > 1
+        excess = np.einsum("ij,ij->i", squares, squares) / (3 * design.n_rows)
+        factors[which[span]] *= np.where(is_bounded, 1.0, np.maximum(excess, 1.0) ** 0.25)
+    return replace(design, penalty_factor=factors)
 
 
 def as_least_squares(

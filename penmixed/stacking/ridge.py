@@ -6,9 +6,10 @@ For a `glmm` that is one Newton step from the empty model, which suits many smal
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, eigh, solve
+from scipy.linalg import cholesky, eigh
 
 from penmixed.covariance.marginal import Covariance
+from penmixed.design.data import Design
 from penmixed.design.scaling import Scaling
 from penmixed.runtime.parallel import spans
 from penmixed.solver.prepared import Prepared
@@ -24,25 +25,27 @@ class Ridges(NamedTuple):
 
     free: np.ndarray  # coefficients of the scaling's basis
     fitted: np.ndarray  # the penalised columns' part, for all rows
-    duals: np.ndarray  # for the rows of the fit: β is X times these, up to `Features.scales`
+    duals: np.ndarray  # for the rows of the fit: β is X times these, times the scales squared
+    scales: np.ndarray
+    head: np.ndarray  # in the data's units, for the columns that can have gaps
 
 
 class Features:
-    """At most as many columns as rows, with the same XXᵀ as the penalised ones.
+    """For all rows: at most as many columns as rows, with the same XXᵀ as the penalised ones."""
 
-    They are made once, from all rows: a fold learns nothing of the response from them.
-    """
-
-    def __init__(self, prepared: Prepared) -> None:
+    def __init__(self, prepared: Prepared, train: Design) -> None:
+        """The columns are scaled by the rows in `train`, so that an outlier can be a surprise."""
         x, n = prepared.problem.columns, prepared.design.n_rows
-        self.scales = 1 / prepared.problem.operator.weights  # of each coefficient's prior
-        self.head = np.flatnonzero(self.scales[: x.n_head] * bool(prepared.design.gaps))
-        self._of_head = x[self.head] * (self.scales**2 / prepared.scaling.units)[self.head, None]
+        units = train.spread if train.standardize else 1.0 * (train.spread > 0)
+        factors = np.where(train.is_penalized & (units > 0), train.penalty_factor * units, np.inf)
+        self.scales = prepared.scaling.units / factors  # of each coefficient's prior
+        head = np.arange(x.n_head if train.gaps else 0)
+        self._of_head = x[head] * (self.scales**2 / prepared.scaling.units)[head, None]
         which = np.flatnonzero(self.scales)
         if len(which) <= n:
             self.values = x[which] * self.scales[which, None]
             return
-        if not np.ptp(self.scales[which]):
+        if np.ptp(self.scales[which]) < 1e-12:
             kernel = x.outer_mean(which) * (len(which) * self.scales[which[0]] ** 2)
         else:
             parts = (which[span] for span in spans(len(which), _BLOCK_CELLS // n))
@@ -51,31 +54,22 @@ class Features:
         kernel.flat[:: n + 1] += _JITTER * kernel.trace() / n + 1e-300
         self.values = cholesky(kernel, overwrite_a=True, check_finite=False)
 
-    def head_coefficients(self, duals: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """In the data's units, for the columns that can have gaps."""
-        return duals @ self._of_head[:, rows].T
-
     def fit(
         self,
         rows: np.ndarray,
         scaling: Scaling,
         covariance: Covariance,
         target: np.ndarray,
-        lambdas: np.ndarray,
     ) -> Ridges:
         k, own = len(scaling.basis), self.values[:, rows]
         gram = covariance.gram_of(np.vstack([scaling.basis, target, own]))
         on_free = np.linalg.lstsq(gram[:k, :k], gram[:k, k:], rcond=1e-12)[0]
         gram = gram[k:, k:] - gram[k:, :k] @ on_free
         products, gram = gram[0, 1:], gram[1:, 1:]
-        lambdas = lambdas * max(gram.trace() / len(rows), 1e-300)
-        if len(lambdas) == 1:
-            gram.flat[:: len(gram) + 1] += lambdas[0]
-            coef = solve(gram, products, assume_a="pos", check_finite=False)[None]
-        else:
-            values, vectors = eigh(gram, overwrite_a=True, check_finite=False, driver="evd")
-            coef = (products @ vectors) / (np.maximum(values, 0) + lambdas[:, None]) @ vectors.T
+        lambdas = LAMBDAS * max(gram.trace() / len(rows), 1e-300)
+        values, vectors = eigh(gram, overwrite_a=True, check_finite=False, driver="evd")
+        coef = (products @ vectors) / (np.maximum(values, 0) + lambdas[:, None]) @ vectors.T
         free, fitted = on_free[:, 0] - coef @ on_free[:, 1:].T, coef @ self.values
         left = target - free @ scaling.basis - fitted[:, rows]
         duals = np.array([covariance.solve(each).solved for each in left]) / lambdas[:, None]
-        return Ridges(free, fitted, duals)
+        return Ridges(free, fitted, duals, self.scales, duals @ self._of_head[:, rows].T)

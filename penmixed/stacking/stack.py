@@ -1,5 +1,6 @@
 """From a design to a stack: the folds, the weights, one combined step, and its errors."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,13 +19,15 @@ from penmixed.selection.units import resampling_units
 from penmixed.solver.effects import Effects
 from penmixed.solver.unpenalized import unpenalized_step
 from penmixed.stacking import performance
-from penmixed.stacking.members import SUBSET, Members, as_least_squares
-from penmixed.stacking.weighting import Blend, Weighting
+from penmixed.stacking.members import SUBSET, Candidates, Members, as_least_squares
+from penmixed.stacking.weighting import Weighting
 
 STACK, NEW_GROUPS, KNOWN_GROUPS, NEW_ROWS = "stack", "new groups", "known groups", "new rows"
 _LABEL = "Stacking"
 _ROUGH = 0.01  # in standard errors of the variances
 _LEAST_ROWS = 12
+
+Fits = dict[str, Candidates]
 
 
 class Trial(NamedTuple):
@@ -41,7 +44,7 @@ class Trial(NamedTuple):
 class Stacked(NamedTuple):
     members: list[str]
     weights: np.ndarray
-    sizes: list[int]  # each member's penalised columns
+    sizes: list[int]  # the penalised columns that each member brings
     trials: list[Trial]
     description: str
 
@@ -77,7 +80,7 @@ def _levels(fold: Fold, fixed: np.ndarray) -> np.ndarray:
     return np.repeat(means[:, None], fold.test.n_rows, axis=1)
 
 
-def _all_candidates(members: Members, held_out: np.ndarray) -> _Predicted:
+def _all_candidates(members: Members, held_out: np.ndarray) -> tuple[_Predicted, Fits]:
     fold = Fold(members.design, held_out)
     found = members.of_a_fold(fold)
     fixed = np.vstack([members.fixed(fold, each) for each in found.values()])
@@ -91,16 +94,17 @@ def _all_candidates(members: Members, held_out: np.ndarray) -> _Predicted:
             left -= (left - left[-2]).mean(axis=1)[:, None]
         for k, residual in enumerate(left):
             random[k] = fold.random_part(covariance.random_effects(covariance.solve(residual)))
-    return _Predicted(fixed[:, held_out], random, _levels(fold, fixed))
+    sparse = {name: own for name, own in found.items() if own.ridges is None}
+    return _Predicted(fixed[:, held_out], random, _levels(fold, fixed)), sparse
 
 
-def _chosen_candidates(
-    members: Members, chosen: dict[str, int], weights: np.ndarray, held_out: np.ndarray
+def _mixed(
+    members: Members, needed: dict[str, int], mix: np.ndarray, held_out: np.ndarray
 ) -> _Predicted:
     fold = Fold(members.design, held_out)
-    found = members.of_a_fold(fold, chosen)
+    found = members.of_a_fold(fold, needed)
     fixed = np.vstack([members.fixed(fold, each) for each in found.values()])
-    fixed, random = np.vstack([weights @ fixed, fixed]), []
+    fixed, random = mix @ fixed, []
     space = (
         space_of(without_columns(fold.train, fold.train.offset)) if fold.train.gaps else fold.space
     )
@@ -111,20 +115,32 @@ def _chosen_candidates(
     return _Predicted(fixed[:, held_out], np.array(random), _levels(fold, fixed))
 
 
-def _over_folds(function: Any, folds: np.ndarray, workers: Workers) -> _Predicted:
-    outcomes = workers.run(function, [folds == k for k in range(folds.max() + 1)], _LABEL)
+def _over_folds(function: Any, folds: np.ndarray, workers: Workers) -> list[Any]:
+    return workers.run(function, [folds == k for k in range(folds.max() + 1)], _LABEL)
+
+
+def _joined(outcomes: Sequence[_Predicted], folds: np.ndarray) -> _Predicted:
     places = folds.argsort(kind="stable").argsort()
     return _Predicted(*(np.hstack(parts)[:, places] for parts in zip(*outcomes, strict=True)))
 
 
-def _tuned_elsewhere(weighting: Weighting, found: _Predicted, folds: np.ndarray) -> _Predicted:
-    """Each fold gets the candidates and the weights that the other folds would choose."""
-    tuned = np.empty((3, 1 + len(weighting.best.chosen), len(folds)))
-    for k in range(folds.max() + 1):
-        blend = weighting.blend(folds != k)
-        own = np.array([part[np.ix_(blend.chosen, folds == k)] for part in found])
-        tuned[:, :, folds == k] = np.concatenate([(blend.weights @ own)[:, None], own], axis=1)
-    return _Predicted(*tuned)
+def _tuned_elsewhere(
+    weighting: Weighting, outcomes: Sequence[_Predicted], folds: np.ndarray
+) -> _Predicted:
+    """Each fold gets the weights that the other folds would choose."""
+    tuned = [weighting.blend(folds != k) @ np.array(own) for k, own in enumerate(outcomes)]
+    return _joined([_Predicted(*own) for own in tuned], folds)
+
+
+def _averaged(members: Members, fits: Sequence[Fits], mix: dict[str, np.ndarray]) -> np.ndarray:
+    """Members × columns. The mean of the folds' sparse fits, too, is steadier than one fit."""
+    having = {name: [fit[name] for fit in fits if name in fit] for name in mix}
+    return np.array(
+        [
+            sum(members.coefficients(own, mix[name]) for own in each) / len(each)
+            for name, each in having.items()
+        ]
+    )
 
 
 def _trial(
@@ -191,26 +207,28 @@ def fit_stack(design: Design, criterion: str, cv: CV, workers: Workers) -> tuple
         members = Members(design, criterion)
         whole = members.of_all_rows()
         counts, near = [len(each.steps) for each in whole.values()], whole[SUBSET].steps[0]
-        found = _over_folds(partial(_all_candidates, members), folds, workers)
+        outcomes, fits = zip(
+            *_over_folds(partial(_all_candidates, members), folds, workers), strict=True
+        )
+        found = _joined(outcomes, folds)
         etas = found.fixed - found.levels * design.has_baseline
         if response_class(design.family).has_scale:  # otherwise the likelihood holds them
             etas += found.random
-        weighting = Weighting(design, etas, np.repeat(np.arange(len(counts)), counts), near)
-        blend: Blend = weighting.best
-        chosen = dict(
-            zip(whole, (blend.chosen - np.cumsum([0, *counts[:-1]])).tolist(), strict=True)
+        weighting = Weighting(design, etas, counts, near, units, cv.seed)
+        mix, ends = weighting.best, np.cumsum(counts)[:-1]
+        coefs = _averaged(
+            members, [whole, *fits], dict(zip(whole, np.split(mix[0], ends), strict=True))
         )
-        coefs = np.array([members.coefficients(whole[name], k) for name, k in chosen.items()])
-        step = _combined(members, blend.weights @ coefs, near)
+        step = _combined(members, coefs.sum(axis=0), near)
 
-        tuned = _tuned_elsewhere(weighting, found, folds)
+        tuned = _tuned_elsewhere(weighting, outcomes, folds)
         name = NEW_GROUPS if design.factors or design.series else NEW_ROWS
         trials = [_trial(design, name, tuned, folds, everything, units, step)]
         folds, rows = _with_known_groups(design, cv) if design.factors else (folds, ~everything)
         if rows.any():
-            found = _over_folds(
-                partial(_chosen_candidates, members, chosen, blend.weights), folds, workers
-            )
+            lasts = [int(np.flatnonzero(own)[-1]) + 1 for own in np.split(mix.sum(axis=0), ends)]
+            work = partial(_mixed, members, dict(zip(whole, lasts, strict=True)), mix)
+            found = _joined(_over_folds(work, folds, workers), folds)
             trials.append(_trial(design, KNOWN_GROUPS, found, folds, rows, units, step))
     sizes = np.count_nonzero(coefs * design.is_penalized, axis=1).tolist()
-    return step, Stacked(list(whole), blend.weights, sizes, trials, description)
+    return step, Stacked(list(whole), weighting.by_member(mix[0]), sizes, trials, description)

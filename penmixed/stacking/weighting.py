@@ -1,6 +1,8 @@
-"""One candidate for each member, and their weights, from out-of-fold predictions."""
+"""The weights of the members' candidates, from out-of-fold predictions.
 
-from typing import NamedTuple
+The best candidate of each member, and then the best weights, are noisy. So both are averaged over
+draws that weigh the groups at random, as in the Bayesian bootstrap.
+"""
 
 import numpy as np
 
@@ -14,12 +16,8 @@ from penmixed.response.student import robust_spread
 _ROUNDS = 4  # of reweighting, where the loss is not a sum of squares
 _NU = 4.0  # of the t distribution that discounts outlying errors
 _LEAST_WEIGHT = 1e-6
-_NEGLIGIBLE = 1e-3  # a smaller weight is dropped, so that predictions need none of its columns
-
-
-class Blend(NamedTuple):
-    chosen: np.ndarray  # by member, a position among all candidates
-    weights: np.ndarray
+_DRAWS = 40
+_NEGLIGIBLE = 0.01  # a smaller weight is dropped, so that predictions need none of its columns
 
 
 class Weighting:
@@ -28,16 +26,25 @@ class Weighting:
     For an `lmm`, M holds the rows' weights. For a `glmm` it comes from Laplace's likelihood.
     """
 
-    def __init__(self, design: Design, etas: np.ndarray, members: np.ndarray, step: Step) -> None:
+    def __init__(
+        self,
+        design: Design,
+        etas: np.ndarray,
+        counts: list[int],
+        step: Step,
+        units: np.ndarray,
+        seed: int,
+    ) -> None:
         """`etas` is candidates × rows, with the empty model last. `step` supplies the variances."""
         self._design, self._step, self._response = design, step, response_of(design)
-        self._starts = np.flatnonzero(np.diff(members, prepend=-1))
+        self._starts, self._units = np.cumsum([0, *counts[:-1]]), units
+        self._draws = np.random.default_rng(seed).exponential(size=(_DRAWS, units.max() + 1))
         is_exact = self._response.has_scale and design.residuals == "normal"
         eta = etas[-1]
         for _ in range(1 if is_exact else _ROUNDS):
             self._residuals, self._weighted = self._expansion(etas, eta)
             self.best = self.blend(np.ones(design.n_rows, dtype=bool))
-            eta = self.best.weights @ etas[self.best.chosen]
+            eta = self.best[0] @ etas
 
     def _expansion(self, etas: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         design, response = self._design, self._response
@@ -54,16 +61,22 @@ class Weighting:
         residuals = left + (eta - etas)
         return residuals, np.array([covariance.solve(each).solved for each in residuals])
 
-    def blend(self, rows: np.ndarray) -> Blend:
-        """The best for the rows of this mask."""
-        losses = np.einsum("ij,ij,j->i", self._residuals, self._weighted, 1.0 * rows)
-        losses = np.where(np.isnan(losses), np.inf, losses)
-        chosen = self._starts + np.array(
-            [own.argmin() for own in np.split(losses, self._starts[1:])]
-        )
-        return Blend(
-            chosen, _on_the_simplex(self._residuals[chosen] * rows @ self._weighted[chosen].T)
-        )
+    def blend(self, rows: np.ndarray) -> np.ndarray:
+        """For the rows of this mask: the stack's weights for all candidates, then each member's."""
+        by_row = self._residuals * self._weighted * rows
+        losses = self._draws @ np.array([np.bincount(self._units, own) for own in by_row]).T
+        parts = np.split(np.where(np.isnan(losses), np.inf, losses), self._starts[1:], axis=1)
+        choices = self._starts + np.transpose([own.argmin(axis=1) for own in parts])
+        mix = np.zeros((1 + len(parts), len(by_row)))
+        for chosen, draw in zip(choices, self._draws, strict=True):
+            gram = self._residuals[chosen] * (rows * draw[self._units]) @ self._weighted[chosen].T
+            mix[0, chosen] += _on_the_simplex(gram)
+            mix[1 + np.arange(len(chosen)), chosen] += 1
+        mix[0] *= (mix[1:] > 0).T @ (self.by_member(mix[0]) > _NEGLIGIBLE * _DRAWS)
+        return mix / mix.sum(axis=1)[:, None]
+
+    def by_member(self, weights: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(weights, self._starts)
 
 
 def _on_the_simplex(gram: np.ndarray) -> np.ndarray:
@@ -80,5 +93,4 @@ def _on_the_simplex(gram: np.ndarray) -> np.ndarray:
     is_kept = np.append(gram.diagonal()[:-1] + gram[-1, -1] - 2 * gram[-1, :-1] > 1e-9, True)
     matrix = np.vstack([root, np.ones(len(gram))]) * is_kept
     weights = nnls(matrix, np.eye(len(matrix))[-1], maxiter=1000)[0]
-    weights *= weights > _NEGLIGIBLE * weights.sum()
     return weights / weights.sum()

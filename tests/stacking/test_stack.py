@@ -47,13 +47,14 @@ def test_the_ridge_is_generalised_least_squares(p, intercept):
         FORMULA if intercept else "y ~ 0 + . + (1 | g)", data, penalty_factor={"x1": 2, "x2": 0}
     )
     members, x = Members(model._design, "ebic"), data.assign(Intercept=1)[model.exog_names]
-    prior = (1 / x.std()).mul(pd.Series({"x1": 0.5}), fill_value=1)[x.columns]
     is_free = x.columns.isin(["Intercept", "x2"])
     fold = Fold(model._design, (data["g"] < 4).to_numpy())
     for rows, found in [
         (data["g"] >= 0, members.of_all_rows()),
         (data["g"] >= 4, members.of_a_fold(fold)),
     ]:
+        fourth = (((x[rows] - x[rows].mean()) / x[rows].std()) ** 4).mean()
+        prior = (fourth / 3).clip(1) ** -0.25 / x[rows].std() / np.where(x.columns == "x1", 2, 1)
         g, own, y = data["g"][rows].to_numpy(), x[rows].to_numpy(), data["y"][rows]
         inverse = np.linalg.inv(
             np.eye(len(g)) + (g == g[:, None]) * found["empty"].steps[0].root ** 2
@@ -64,7 +65,9 @@ def test_the_ridge_is_generalised_least_squares(p, intercept):
         penalty = np.diag(np.where(is_free, 0, lam / prior**2))
         beta = np.linalg.solve(own.T @ inverse @ own + penalty, own.T @ inverse @ y)
         if rows.all():
-            np.testing.assert_allclose(members.coefficients(found["ridge"], 9), beta, atol=1e-6)
+            np.testing.assert_allclose(
+                members.coefficients(found["ridge"], np.eye(19)[9]), beta, atol=1e-6
+            )
         else:
             np.testing.assert_allclose(members.fixed(fold, found["ridge"])[9], x @ beta, atol=1e-6)
 
