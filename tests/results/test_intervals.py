@@ -8,7 +8,7 @@ import pytest
 from scipy.special import ndtr
 
 import penmixed as pm
-from penmixed.resampling.calibration import _expected
+from penmixed.resampling.calibration import expected_variances
 from penmixed.selection.cross_validation import Fold
 from tests.support import visits
 from tests.support.covariances import dense_covariance, model_of
@@ -135,7 +135,7 @@ def test_the_variances_of_held_out_errors_against_dense_algebra(name):
     out = np.random.default_rng(0).random(len(data)) < 0.4
     errors = np.eye(len(v))[out]
     errors[:, ~out] = -random[np.ix_(out, ~out)] @ np.linalg.inv(v[np.ix_(~out, ~out)])
-    found = _expected(model._design, Fold(model._design, out), res._step) * res._step.scale
+    found = expected_variances(model._design, Fold(model._design, out), res._step) * res._step.scale
     np.testing.assert_allclose(found, (errors @ v @ errors.T).diagonal(), rtol=1e-6)
 
 
@@ -148,7 +148,7 @@ def test_held_out_variances_where_a_fold_has_other_lags():
     v = random + same * res.scale * rho ** np.abs(T[:, None] - T)
     errors = np.eye(120)[out]
     errors[:, ~out] = -random[np.ix_(out, ~out)] @ np.linalg.inv(v[np.ix_(~out, ~out)])
-    found = _expected(res._design, Fold(res._design, out), res._step) * res._step.scale
+    found = expected_variances(res._design, Fold(res._design, out), res._step) * res._step.scale
     np.testing.assert_allclose(found, (errors @ v @ errors.T).diagonal(), rtol=1e-6)
 
 
