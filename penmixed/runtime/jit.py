@@ -1,5 +1,6 @@
 """The one way in which kernels are compiled."""
 
+import gc
 import hashlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -19,6 +20,7 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "nogil": True,
     "no_cfunc_wrapper": True,
+    "no_rewrites": True,  # they are for array expressions, and kernels have only loops
     # Kernels never allocate. Without reference counting they compile and run faster.
     "_nrt": False,
 }
@@ -69,10 +71,27 @@ class _ForgivingCache(FunctionCache):
             super().save_overload(*arguments)
 
 
+def _without_collection(compile_: Callable[..., Any]) -> Callable[..., Any]:
+    """The compiler makes millions of objects, and the garbage collector keeps visiting them."""
+
+    def paused(*arguments: Any) -> Any:
+        was_on = gc.isenabled()
+        gc.disable()
+        try:
+            return compile_(*arguments)
+        finally:
+            if was_on:
+                gc.enable()
+
+    return paused
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use, and cache on disk wherever numba finds a writable folder."""
     compiled = numba.jit(nopython=True, **_OPTIONS)(function)
-    compiled._cache = _NoCache()
+    if compiled is function:  # NUMBA_DISABLE_JIT
+        return function
+    compiled._cache, compiled.compile = _NoCache(), _without_collection(compiled.compile)
     with suppress(RuntimeError, OSError):
         compiled._cache = _ForgivingCache(function)
     return compiled
