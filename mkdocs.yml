@@ -5,6 +5,7 @@ theme:
   name: material
   font: false
   features: [content.code.copy, navigation.sections]
+exclude_docs: refresh.py
 extra_css: [tables.css]
 markdown_extensions:
   - tables

@@ -19,8 +19,7 @@ from penmixed.solver.problem import Point
 
 # Relative to the information: enough to outweigh a saddle's negative curvature.
 _STIFFNESS = 20
-# What may be left of the tether's force, in standard errors.
-_SLACK = 2e-6
+_SLACK = 2.0  # what may be left of the tether's force, over the problem's tolerance
 _MAX_FAILURES = 4
 
 
@@ -98,15 +97,17 @@ class Bridge:
         tether = Tether(k, math.expm1(height) / reach, _STIFFNESS * information)
         values = near.theta.values.copy()
         values[k] = tether.target
-        latest = near._replace(theta=space.project(values))
+        latest, tolerance = near._replace(theta=space.project(values)), self._problem.tolerance
 
         @cache
         def pull(log_mu: float) -> float:
             """Positive if the parameter is drawn onward, which a larger μ checks."""
             nonlocal latest
-            latest = solver.solve(math.exp(log_mu), latest.theta, tether=tether, tolerance=1e-7)
+            latest = solver.solve(
+                math.exp(log_mu), latest.theta, tether=tether, tolerance=tolerance / 10
+            )
             force = tether.stiffness * tether.stretch(latest.theta) / math.sqrt(information)
-            return 0.0 if abs(force) < _SLACK else -force if falls else force
+            return 0.0 if abs(force) < _SLACK * tolerance else -force if falls else force
 
         here, stride = math.log(near.mu) + drift, 0.02
         while pull(here):

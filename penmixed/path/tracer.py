@@ -6,6 +6,7 @@ is not monotone either, a `Bridge` supplies the steps that its grid would jump o
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import count
 from operator import add, sub
 from typing import Literal, NamedTuple, TypeVar
@@ -65,6 +66,7 @@ class PathTracer:
         null = self._solver.null()
         enters = self._solver.largest_slope() > 1e-10 * null.slope_noise
         self.null = null._replace(mu=float(self._solver.scores.max()) if enters else 0.0)
+        self.max_variance = problem.response.variance_limit(null.theta)  # unless a λ is asked for
         self._weights = problem.operator.weights[np.isfinite(problem.operator.weights)]
 
     def grid(self, n_steps: int) -> Iterator[float]:
@@ -78,10 +80,11 @@ class PathTracer:
     def bridge(self, n_steps: int) -> Bridge:
         return Bridge(self.check, -math.log(GRID_SPAN) / (n_steps - 1))
 
-    def walk(self, n_steps: int) -> Iterator[tuple[Point, bool]]:
+    def walk(self, n_steps: int, max_variance: float = math.inf) -> Iterator[tuple[Point, bool]]:
         """The path after the null model, and whether each point is on the grid."""
         mus, bridge, last = self.grid(n_steps), self.bridge(n_steps), self.null
-        points = self.follow(mus, patient=False)
+        follow = partial(self.follow, mus, patient=False, max_variance=max_variance)
+        points = follow()
         while (point := next(points, None)) is not None:
             unfinished = not point.converged and len(point.columns) > _room_after(last)
             if not (unfinished or bridge.is_needed(last, point)):
@@ -93,10 +96,15 @@ class PathTracer:
                     last = self.solve_from(point, point.mu)
                 yield last, last.mu == point.mu
             if last is not point:
-                points = self.follow(mus, self.solve_from(last, last.mu), patient=False)
+                points = follow(self.solve_from(last, last.mu))
 
     def follow(
-        self, mus: Iterable[float], start: Point | None = None, *, patient: bool = True
+        self,
+        mus: Iterable[float],
+        start: Point | None = None,
+        *,
+        patient: bool = True,
+        max_variance: float = math.inf,
     ) -> Iterator[Point]:
         """Points at falling μ. Extrapolation predicts θ and the columns about to enter.
 
@@ -117,17 +125,19 @@ class PathTracer:
             if not math.isclose(mu * before.mu, last.mu**2):
                 trend = _Trend(last.theta.values)
             theta = space.centered(space.project(trend.forecast))
-            before, last = last, self._solve(mu, theta, math.inf if patient else _room_after(last))
+            limit = math.inf if patient else _room_after(last)
+            before, last = last, self._solve(mu, theta, limit, max_variance)
             trend.extend(last.theta.values)
             yield last
 
-    def _solve(self, mu: float, theta: Theta, limit: float) -> Point:
-        point = self._solver.solve(mu, theta, limit=limit)
+    def _solve(self, mu: float, theta: Theta, limit: float, max_variance: float) -> Point:
+        solve = partial(self._solver.solve, max_variance=max_variance)
+        point = solve(mu, theta, limit=limit)
         # Under a concave penalty, two local optima of β can each send θ to where it gives way to
         # the other. Coming back from a smaller μ reaches a third.
         for detour in (0.9, 0.75) if self.problem.operator.is_concave else ():
             if not (point.converged or point.degeneracy or len(point.columns) > limit):
-                point = self._solver.solve(mu, self._solver.solve(mu * detour, point.theta).theta)
+                point = solve(mu, solve(mu * detour, point.theta).theta)
         return point
 
     def solve_from(self, start: Point, mu: float) -> Point:
@@ -154,7 +164,9 @@ class PathTracer:
         def ended(ending: Ending, beyond: Point | None = None) -> Path:
             return Path(points, ending, beyond, frozenset(bridged))
 
-        for point, on_grid in self.walk(n_steps):
+        for point, on_grid in self.walk(
+            n_steps, self.max_variance if down_to_lam is None else math.inf
+        ):
             if not on_grid:
                 bridged.add(point.mu)
             if point.degeneracy or is_past(point):

@@ -59,6 +59,7 @@ def fold_steps(
     """Those of the last stage; an earlier stage ends at its chosen step."""
     # μ weighs the penalty against a sum over rows, so it shrinks with their number.
     share = train.weights.sum() / total_weight
+    is_rough |= train.polygenic is not None  # its path turns back, and is slow to pin down
     prepared = Prepared(
         train,
         penalty,
@@ -78,8 +79,10 @@ def _steps_at(prepared: Prepared, stage: Stage, share: float, tracer: PathTracer
         return _steps_by_norm(prepared, stage, tracer)
     order = np.argsort(-stage.mus, kind="stable")
     bridge, points = tracer.bridge(stage.n_steps), [tracer.null]
-    for point in tracer.follow((share * stage.mus[order]).tolist()):
-        if point.degeneracy == "separated":
+    for point in tracer.follow(
+        (share * stage.mus[order]).tolist(), max_variance=tracer.max_variance
+    ):
+        if point.degeneracy:
             points += points[-1:] * (len(order) + 1 - len(points))
             break
         jumps = bridge.is_needed(points[-1], point) and tracer.cut.nears_groups(point.columns)
@@ -91,7 +94,7 @@ def _steps_at(prepared: Prepared, stage: Stage, share: float, tracer: PathTracer
 
 def _steps_by_norm(prepared: Prepared, stage: Stage, tracer: PathTracer) -> list[Step]:
     steps, norms = [prepared.step(tracer.null)], [0.0]
-    for point, _ in tracer.walk(stage.n_steps):
+    for point, _ in tracer.walk(stage.n_steps, tracer.max_variance):
         if point.degeneracy or norms[-1] >= stage.norms.max() or point.mu < stage.mus.min() / 10:
             break
         steps.append(prepared.step(point))
