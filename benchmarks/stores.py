@@ -1,8 +1,13 @@
-"""Time and memory with candidates from a PLINK file and from a sparse matrix, on one thread."""
+"""Time and memory with candidates from a PLINK file, a sparse matrix and Dask, on one thread.
 
+adelie needs an older NumPy: PYTHON_ADELIE names the interpreter of an environment that has it.
+"""
+
+import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -14,18 +19,35 @@ from threadpoolctl import threadpool_limits
 
 import penmixed as pm
 from benchmarks.common import Row, hardware, megabytes, options, print_table, row
-from benchmarks.timing import call, has_r, peak_bytes, r_peer, race
+from benchmarks.timing import ONE_THREAD, call, has_r, peak_bytes, r_peer, race
 
 FORMULA = "y ~ 1 + (1 | g)"
 # In a process of its own, so that its peak is the fit's. Linux reports that in kilobytes.
 PLINK_FIT = f"""
 import re, sys, time, pandas as pd, threadpoolctl, penmixed as pm
 threadpoolctl.threadpool_limits(1)
-data, start = pd.read_csv(sys.argv[1] + ".csv"), time.perf_counter()
+data, start, cpu = pd.read_csv(sys.argv[1] + ".csv"), time.perf_counter(), time.process_time()
 res = pm.lmm({FORMULA!r}, data, candidates=pm.Plink(sys.argv[1], id="iid")).fit(progress=False)
 assert {{"v0", "v1", "v2", "v3", "v4"}} <= set(res.selected)
 status = open("/proc/self/status").read()
-print(time.perf_counter() - start, re.search(r"VmHWM:\\s*(\\d+)", status)[1])
+peak = 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status)[1])
+print(time.perf_counter() - start, time.process_time() - cpu, peak, len(res.path))
+"""
+# A plain lasso, for as many steps of our grid. Penalties by the spreads stand for standardising.
+ADELIE_FIT = """
+import sys, time, adelie as ad, numpy as np
+stem, steps = sys.argv[1], int(sys.argv[2])
+calls, y, spread = (np.load(f"{stem}.{name}.npy") for name in ("calls", "y", "spread"))
+start, file = time.perf_counter(), ad.io.snp_unphased(stem + ".snpdat")
+file.write(calls)
+written = time.perf_counter()
+file.read()
+state = ad.grpnet(
+    ad.matrix.snp_unphased(file), ad.glm.gaussian(y), penalty=spread, lmda_path_size=steps,
+    min_ratio=1e-4 ** ((steps - 1) / 99), early_exit=False, progress_bar=False,
+)
+assert len(state.lmdas) == steps and state.betas[-1, :5].nnz == 5
+print(time.perf_counter() - written, time.perf_counter() - start)
 """
 
 
@@ -54,28 +76,76 @@ def _write_plink(stem: str, n: int, p: int) -> None:
     _response(true, rng).assign(iid=range(n)).to_csv(stem + ".csv", index=False)
 
 
-def plink(n: int = 2000, p: int = 500_000) -> Iterator[Row]:
+def _printed(code: str, *arguments: str, python: str = sys.executable) -> list[float]:
+    command, variables = [python, "-c", code, *arguments], os.environ | ONE_THREAD
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=variables)
+    return list(map(float, output.stdout.split()))
+
+
+def _compile(folder: str) -> None:
+    _write_plink(stem := str(Path(folder, "small")), 2000, 5000)
+    _printed(PLINK_FIT, stem)
+
+
+def plink(n: int = 2000, p: int = 500_000, *, by_cpu: bool = False) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
+        _compile(folder)
         _write_plink(stem := str(Path(folder, "study")), n, p)
+        wall, cpu, peak, _ = _printed(PLINK_FIT, stem)
+        bed, width = open_bed(stem + ".bed", n, p, num_threads=1), 8_000_000 // n
+        clock = time.process_time if by_cpu else time.perf_counter
+        start = clock()
+        for first in range(0, p, width):
+            bed.read(np.s_[:, first : first + width], dtype="int8")
+        work = f"PLINK, {n:,} × {p:,}" + ", CPU time" * by_cpu
+        yield row(work, "one decoding pass, to int8", cpu if by_cpu else wall, clock() - start)
+        yield row("the same, resident", "the matrix as doubles", peak, 8.0 * n * p, megabytes)
+
+
+def scale() -> Iterator[Row]:
+    """Writes 2.5 GB. By CPU time, since not every machine keeps such a file in its cache."""
+    return plink(20_000, by_cpu=True)
+
+
+def adelie(n: int = 2000, p: int = 200_000) -> Iterator[Row]:
+    python = os.environ.get("PYTHON_ADELIE", sys.executable)
+    if subprocess.run([python, "-c", "import adelie"], capture_output=True).returncode:
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        _compile(folder)
+        _write_plink(stem := str(Path(folder, "study")), n, p)
+        ours, _, _, steps = _printed(PLINK_FIT, stem)
         bed = open_bed(stem + ".bed", n, p, num_threads=1)
+        np.save(stem + ".calls.npy", bed.read(dtype="int8"))
+        np.save(stem + ".y.npy", pd.read_csv(stem + ".csv")["y"].to_numpy())
+        blocks = (bed.read(np.s_[:, first : first + 1000]) for first in range(0, p, 1000))
+        spread = np.concatenate([np.nanstd(block, axis=0) for block in blocks])
+        np.save(stem + ".spread.npy", spread.astype(float))
+        path, whole = _printed(ADELIE_FIT, stem, str(int(steps)), python=python)
+        yield row(f"PLINK, {n:,} × {p:,}", "adelie's lasso, from its own format", ours, path)
+        yield row("the same", "with writing that format from int8", ours, whole)
 
-        def decode() -> None:
-            for first in range(0, p, 4000):
-                bed.read(np.s_[:, first : first + 4000], dtype="int8")
 
-        output = subprocess.run(
-            [sys.executable, "-c", PLINK_FIT, stem], check=True, stdout=subprocess.PIPE
-        )
-        seconds, peak = map(float, output.stdout.split())
-        yield row(
-            "PLINK, 2,000 × 500,000",
-            "one decoding pass, to int8",
-            seconds,
-            call(decode, warm=False)(),
-        )
-        yield row(
-            "the same, resident", "the matrix as doubles", 1024 * peak, 8.0 * n * p, megabytes
-        )
+def cluster(n: int = 2000, p: int = 50_000) -> Iterator[Row]:
+    import dask.array
+    from distributed import Client, LocalCluster
+
+    rng = np.random.default_rng(0)
+    x = rng.integers(3, size=(p, n), dtype=np.int8).T
+    data, fits = _response(x[:, :5].astype(float), rng), []
+
+    def fit(candidates: object) -> None:
+        fits.append(pm.lmm(FORMULA, data, candidates=candidates).fit(progress=False))
+
+    local = call(lambda: fit(x))()
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with LocalCluster(n_workers=2, processes=True, **settings) as workers, Client(workers):
+        array = dask.array.from_array(x, chunks=(n, 5000)).persist()
+        spread_out = call(lambda: fit(array))()
+    assert fits[-1].selected == fits[0].selected
+    np.testing.assert_allclose(fits[-1].params, fits[0].params, rtol=1e-9)
+    np.testing.assert_allclose(fits[-1].path["llf"], fits[0].path["llf"], rtol=1e-12)
+    yield row(f"Dask, {n:,} × {p:,}, two worker processes", "the int8 array", spread_out, local)
 
 
 def sparse_matrix(n: int = 50_000, p: int = 20_000) -> Iterator[Row]:
@@ -107,7 +177,13 @@ def sparse_matrix(n: int = 50_000, p: int = 20_000) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    parts = {"plink": plink, "sparse": sparse_matrix}
+    parts = {
+        "plink": plink,
+        "sparse": sparse_matrix,
+        "adelie": adelie,
+        "dask": cluster,
+        "scale": scale,
+    }
     with threadpool_limits(1):
         found = [each for name in options(__doc__, parts).only for each in parts[name]()]
     print_table(hardware(), ["work", "penmixed", "against", "theirs", "ratio"], found)

@@ -10,8 +10,9 @@ from penmixed.assembly.pairing import paired
 from penmixed.columns import missing_calls
 from penmixed.columns.dask_store import DaskStore
 from penmixed.columns.plink import Plink, PlinkStore
+from penmixed.columns.sparse_store import SparseStore
 from penmixed.columns.stored import Moments, StoredColumns, moments_of
-from penmixed.columns.stores import ArrayStore, FrameStore, SparseStore, Store
+from penmixed.columns.stores import ArrayStore, FrameStore, Store
 from penmixed.columns.variants import Variants
 from penmixed.design.data import Design
 from penmixed.design.levels import finest_first
@@ -127,7 +128,9 @@ def with_candidates(
         )
     for k, probed in zip(factors, moments.probed, strict=True):
         levels[np.abs(probed[numbers]) <= 1e-10 * spread * design.n_rows**0.5] = k
-    variants = store.variants.taken(numbers.tolist()) if isinstance(store, PlinkStore) else None
+    variants = store.variants if isinstance(store, PlinkStore) else None
+    if variants and len(numbers) < store.shape[1]:
+        variants = variants.taken(numbers.tolist())
     recipe = CandidateRecipe(
         start=len(design.names),
         width=store.shape[1],

@@ -53,5 +53,13 @@ class Columns(ABC):
     def sliced(self, rows: np.ndarray) -> "Columns":
         """These rows as they are."""
 
+    def norms(self) -> np.ndarray | None:
+        """Bounds on the columns' lengths, if they are known and `dot_of` saves much of a pass."""
+        return None
+
+    def dot_of(self, which: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """xᵀv for these columns, which are sorted."""
+        return self[which].dot(vector)
+
     def add_to(self, total: np.ndarray, which: np.ndarray, coef: np.ndarray) -> None:
         total += coef @ self[which]

@@ -5,10 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from penmixed.columns.stores import as_floats
 from penmixed.runtime.parallel import spans
 
 _TILE_CELLS = 60_000
+
+
+def as_floats(block: Any, missing_code: int | None) -> np.ndarray:
+    """A copy, with NaN where it is missing."""
+    if np.ma.isMaskedArray(block):
+        block = np.ma.filled(block.astype(float), np.nan)
+    elif hasattr(block, "toarray"):
+        block = block.toarray()
+    values = np.array(block, float)
+    if missing_code is not None:
+        values[block == missing_code] = np.nan
+    return values
 
 
 def _tiles(

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from penmixed.columns import stores
-from penmixed.columns.stores import BlockFunction, Store, as_floats
+from penmixed.columns.block_sums import as_floats
+from penmixed.columns.stores import BlockFunction, Store
 from penmixed.errors import InputError
 
 

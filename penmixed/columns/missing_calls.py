@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from penmixed.columns.stores import Store, as_floats
+from penmixed.columns.block_sums import as_floats
+from penmixed.columns.stores import Store
 from penmixed.errors import warn
 
 MISSING_CALL = -127

@@ -1,9 +1,10 @@
-"""PLINK 1 file sets, read through bed-reader."""
+"""PLINK 1 file sets. Passes work on the packed bytes, and bed-reader decodes chosen columns."""
 
 import csv
 import os
 import re
 import sys
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,12 +12,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from penmixed.columns import stores
 from penmixed.columns.missing_calls import MISSING_CALL
-from penmixed.columns.stores import Store
+from penmixed.columns.packed import COUNTS, PackedProducts
+from penmixed.columns.stores import Store, passed_over
 from penmixed.columns.variants import Variants
 from penmixed.errors import InputError, listing
+from penmixed.runtime.parallel import spans
 
 _QUOTED = re.compile(r'(^|\s)"[^"]*[^"\s]"(\s|$)')
+_PACKED_VARIANTS = 4096  # at a time: enough to repay the making of the tables
+_LEAST_PACKED_SHARE = 1 / 8  # of a file's samples; fewer are sooner decoded
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,7 @@ class Plink:
 
 def _read_text(path: Path) -> pd.DataFrame:
     """PLINK knows no quoting. R's write.table quotes whole columns, which is undone."""
-    options: dict[str, Any] = {"sep": r"\s+", "header": None, "dtype": str, "na_filter": False}
+    options: dict[str, Any] = {"sep": r"\s+", "header": None, "dtype": object, "na_filter": False}
     try:
         with path.open(encoding="utf-8-sig") as file:
             quoted = all(_QUOTED.search(line) for line in file if line.strip())
@@ -59,7 +65,7 @@ def _read_text(path: Path) -> pd.DataFrame:
     if path.suffix == ".bim" and table.shape[1] == 5:  # the centimorgans are optional
         table = table.set_axis([0, 1, 3, 4, 5], axis=1)
     is_wide = path.suffix == ".bim" and table.shape[1] > 6  # a .fam file may add phenotypes
-    if is_wide or 5 not in table or (table[5].fillna("") == "").any():
+    if is_wide or 5 not in table or not table[5].fillna("").to_numpy().all():
         raise InputError(f"{path} must have six fields in every line. Is it truncated?")
     if table[1][0].startswith("'") and table[1].str.fullmatch("'.+'").all():
         table[1] = table[1].str[1:-1]
@@ -78,12 +84,13 @@ class PlinkStore(Store):
         self.fids, self.iids = (pd.Index(samples[k].tolist()) for k in (0, 1))
         self._samples: np.ndarray | None = None
         self.shape = self._counts = len(samples), len(lines)
+        positions = lines[3].tolist()
         self.variants = Variants(
             lines[1].tolist(),
-            (lines[0] + ":" + lines[3]).tolist(),
+            list(map(":".join, zip(lines[0].tolist(), positions, strict=True))),
             [list(map(sys.intern, lines[k].tolist())) for k in (4, 5)],
         )
-        self.left_out = tuple(np.flatnonzero(lines[3].str.startswith("-")).tolist())
+        self.left_out = tuple(j for j, position in enumerate(positions) if position[:1] == "-")
         self.names = self.variants.names(self.left_out)
         expected, size = 3 + len(lines) * ((len(samples) + 3) // 4), self.path.stat().st_size
         with self.path.open("rb") as file:
@@ -103,6 +110,46 @@ class PlinkStore(Store):
         """Read only these samples, which are sorted."""
         if len(samples) < self._counts[0]:
             self._samples, self.shape = samples, (len(samples), self._counts[1])
+
+    def _packed(self, span: slice) -> np.ndarray:
+        count, width = span.stop - span.start, (self._counts[0] + 3) // 4
+        packed = np.fromfile(self.path, np.uint8, count * width, offset=3 + span.start * width)
+        if len(packed) < count * width:
+            raise InputError(f"{self.path} has been truncated since the model was made.")
+        return packed.reshape(count, width)
+
+    def _packed_pass(
+        self,
+        vectors: np.ndarray,
+        values: list[np.ndarray],
+        finish: Callable[[np.ndarray, np.ndarray, slice], np.ndarray],
+    ) -> Iterator[np.ndarray]:
+        """`finish` gets a block's products with the values and with the gaps, and its span."""
+        n, p = self._counts
+        if self._samples is not None:
+            vectors, given = np.zeros((len(vectors), n)), vectors
+            vectors[:, self._samples] = given
+        products = PackedProducts(vectors, np.array(values))
+        width = min(_PACKED_VARIANTS, max(8 * stores.BLOCK_CELLS // n, 16))
+        return passed_over(spans(p, width), lambda s: finish(*products.of(self._packed(s)), s))
+
+    def moments(self, vectors: np.ndarray, origin: np.ndarray) -> Iterator[np.ndarray]:
+        if self.shape[0] < _LEAST_PACKED_SHARE * self._counts[0]:
+            return super().moments(vectors, origin)
+        return self._packed_pass(
+            np.vstack([vectors, vectors[0]]),
+            [COUNTS] * len(vectors) + [COUNTS**2],
+            lambda sums, gaps, _: np.vstack([sums[:-1], gaps[:-1], sums[-1]]),
+        )
+
+    def products(
+        self, vectors: np.ndarray, origin: np.ndarray, fill: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        if self.shape[0] < _LEAST_PACKED_SHARE * self._counts[0]:
+            return super().products(vectors, origin, fill)
+        return self._packed_pass(
+            vectors, [COUNTS] * len(vectors), lambda sums, gaps, span: sums + gaps * fill[span]
+        )
 
     def read(self, columns: slice | np.ndarray) -> np.ndarray:
         try:

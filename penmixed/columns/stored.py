@@ -9,8 +9,11 @@ import numpy as np
 from penmixed.columns import block_sums
 from penmixed.columns.array import ArrayColumns
 from penmixed.columns.base import Columns
+from penmixed.columns.sparse_store import SparseStore
 from penmixed.columns.stores import Store
-from penmixed.runtime.parallel import spans
+
+# Entries for each row and column, from which a pass costs far more than a few dense vectors.
+_MANY_ENTRIES = 20
 
 
 class Moments(NamedTuple):
@@ -34,9 +37,7 @@ def moments_of(
 ) -> Moments:
     n, origin = len(rows), np.nan_to_num(store.row(int(rows[0])), posinf=0.0, neginf=0.0)
     vectors = scattered(store, rows, np.array([np.ones(n), *probes]))
-    sums = np.hstack(
-        list(store.mapped(partial(block_sums.moments, vectors, origin, store.missing_code)))
-    )
+    sums = np.hstack(list(store.moments(vectors, origin)))
     present, gaps, squares = sums[: len(vectors)], sums[len(vectors) : -1], sums[-1]
     with np.errstate(invalid="ignore"):
         fill = origin + present[0] / np.maximum(n - gaps[0], 1) if fill is None else fill
@@ -63,6 +64,7 @@ class StoredColumns(Columns):
     moments: Moments
     levels: np.ndarray
     shifts: np.ndarray | None = None  # added to each column, where it must not be centred
+    is_sliced: bool = False  # then `moments` are those of other rows
 
     def __post_init__(self) -> None:
         shape = len(self.head) + len(self.numbers), self.head.shape[1]
@@ -71,13 +73,6 @@ class StoredColumns(Columns):
     def _multipliers(self, numbers: np.ndarray) -> np.ndarray:
         spread = self.moments.spread[numbers]
         return 1 / np.where(spread > 0, spread, np.inf)
-
-    def _fetch(self, positions: np.ndarray) -> np.ndarray:
-        numbers = self.numbers[positions]
-        values = self.store.dense(numbers).T.take(self.rows, axis=1)
-        np.copyto(values, self.moments.fill[numbers, None], where=np.isnan(values))
-        values -= self.moments.center[numbers, None]
-        return np.multiply(values, self._multipliers(numbers)[:, None], out=values)
 
     def __getitem__(self, which: Any) -> np.ndarray:
         if not isinstance(which, slice) and np.ndim(which) == 0:
@@ -88,23 +83,21 @@ class StoredColumns(Columns):
             else np.asarray(which, np.int64)
         )
         own, out = which < self.n_head, np.empty((len(which), self.shape[1]))
+        numbers = self.numbers[which[~own] - self.n_head]
+        scaling = self.moments.fill[numbers], self.moments.center[numbers]
+        stored = out[len(which) - len(numbers) :]
+        self.store.standardize_into(
+            stored, numbers, self.rows, *scaling, self._multipliers(numbers)
+        )
+        if own[len(which) - len(numbers) :].any():
+            out[~own] = stored.copy()
         out[own] = self.head[which[own]]
-        stored = np.flatnonzero(~own)
-        for span in spans(len(stored), self.store.fetched_cells // self.store.shape[0]):
-            out[stored[span]] = self._fetch(which[stored[span]] - self.n_head)
         return out if self.shifts is None else out + self.shifts[which, None]
 
     def _products(self, vectors: np.ndarray) -> np.ndarray:
         store, (origin, fill, center, *_) = self.store, self.moments
-        function = partial(
-            block_sums.products,
-            scattered(store, self.rows, vectors),
-            origin,
-            fill,
-            store.missing_code,
-        )
         out, done = np.empty((len(vectors), store.shape[1])), 0
-        for part in store.mapped(function):
+        for part in store.products(scattered(store, self.rows, vectors), origin, fill):
             out[:, done : done + part.shape[1]], done = part, done + part.shape[1]
         multipliers = self._multipliers(np.arange(store.shape[1]))
         for row, total in zip(out, vectors.sum(axis=1), strict=True):
@@ -118,6 +111,25 @@ class StoredColumns(Columns):
         if self.shifts is not None:
             out += np.outer(rows.sum(axis=1), self.shifts)
         return out[0] if vectors.ndim == 1 else out.T
+
+    def norms(self) -> np.ndarray | None:
+        store, n = self.store, self.shape[1]
+        if self.is_sliced or not isinstance(store, SparseStore):
+            return None
+        if store.n_entries < _MANY_ENTRIES * sum(store.shape):
+            return None
+        norms = np.append(np.linalg.norm(self.head, axis=1), np.full(len(self.numbers), n**0.5))
+        return norms if self.shifts is None else norms + n**0.5 * np.abs(self.shifts)
+
+    def dot_of(self, which: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        if not isinstance(store := self.store, SparseStore):
+            return super().dot_of(which, vector)
+        own, total = which < self.n_head, vector.sum()
+        numbers, (_, fill, center, *_) = self.numbers[which[~own] - self.n_head], self.moments
+        raw = store.products_of(numbers, scattered(store, self.rows, vector[None])[0], fill)
+        stored = (raw - center[numbers] * total) * self._multipliers(numbers)
+        out = np.append(self.head[which[own]] @ vector, stored)
+        return out if self.shifts is None else out + self.shifts[which] * total
 
     def _summed(self, function: Any, weights: np.ndarray) -> np.ndarray:
         multipliers = np.zeros(self.store.shape[1])
@@ -137,11 +149,12 @@ class StoredColumns(Columns):
         return replace(self, shifts=shifts)
 
     def sliced(self, rows: np.ndarray) -> Self:
-        return replace(self, head=self.head.take(rows, axis=1), rows=self.rows[rows])
+        head = self.head.take(rows, axis=1)
+        return replace(self, head=head, rows=self.rows[rows], is_sliced=True)
 
     def taken(self, rows: np.ndarray, center: np.ndarray, spread: np.ndarray) -> Self:
         k = self.n_head
         head = ArrayColumns(self.head).taken(rows, center[:k], spread[:k]).array
         moments = moments_of(self.store, self.rows[rows], [], self.moments.fill)
         center[k:], spread[k:] = moments.center[self.numbers], moments.spread[self.numbers]
-        return replace(self, head=head, rows=self.rows[rows], moments=moments)
+        return replace(self, head=head, rows=self.rows[rows], moments=moments, is_sliced=False)

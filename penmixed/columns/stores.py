@@ -2,11 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from penmixed.columns import block_sums
+from penmixed.columns.block_sums import as_floats
 from penmixed.errors import InputError, listing
 from penmixed.runtime.parallel import in_threads, spans
 from penmixed.runtime.progress import Progress
@@ -24,7 +27,6 @@ class Store(ABC):
     missing_code: int | None = None
     left_out: tuple[int, ...] = ()  # columns that a fit must not use
     is_quick = False  # a pass costs little more than a step of the path
-    fetched_cells = BLOCK_CELLS  # at a time, when chosen columns are read
 
     @abstractmethod
     def read(self, columns: slice | np.ndarray) -> Any:
@@ -34,14 +36,31 @@ class Store(ABC):
         return spans(self.shape[1], max(BLOCK_CELLS // self.shape[0], 16))
 
     def mapped(self, function: BlockFunction) -> Iterator[np.ndarray]:
-        blocks = self.spans()
-        with Progress("Pass over the candidates", len(blocks)) as bar:
-            for outcome in in_threads(lambda span: function(self.read(span), span), blocks):
-                yield outcome
-                bar.advance()
+        return passed_over(self.spans(), lambda span: function(self.read(span), span))
 
     def summed(self, function: BlockFunction) -> np.ndarray:
         return sum(self.mapped(function))  # type: ignore[return-value]
+
+    def moments(self, vectors: np.ndarray, origin: np.ndarray) -> Iterator[np.ndarray]:
+        """`block_sums.moments`, for one stretch of columns after another."""
+        return self.mapped(partial(block_sums.moments, vectors, origin, self.missing_code))
+
+    def products(
+        self, vectors: np.ndarray, origin: np.ndarray, fill: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """`block_sums.products`, likewise."""
+        return self.mapped(partial(block_sums.products, vectors, origin, fill, self.missing_code))
+
+    def standardize_into(
+        self, out: np.ndarray, columns: np.ndarray, rows: np.ndarray, *scaling: np.ndarray
+    ) -> None:
+        """One column per row of `out`. Each has a fill, a centre and a multiplier."""
+        for span in spans(len(columns), BLOCK_CELLS // self.shape[0]):
+            fill, center, multiplier = (each[span, None] for each in scaling)
+            values = self.dense(columns[span]).T.take(rows, axis=1)
+            np.copyto(values, fill, where=np.isnan(values))
+            values -= center
+            np.multiply(values, multiplier, out=out[span])
 
     def dense(self, columns: np.ndarray) -> np.ndarray:
         return as_floats(self.read(columns), self.missing_code)
@@ -51,16 +70,11 @@ class Store(ABC):
         return np.zeros(self.shape[1])
 
 
-def as_floats(block: Any, missing_code: int | None) -> np.ndarray:
-    """A copy, with NaN where it is missing."""
-    if np.ma.isMaskedArray(block):
-        block = np.ma.filled(block.astype(float), np.nan)
-    elif hasattr(block, "toarray"):
-        block = block.toarray()
-    values = np.array(block, float)
-    if missing_code is not None:
-        values[block == missing_code] = np.nan
-    return values
+def passed_over(blocks: list[slice], work: Callable[[slice], np.ndarray]) -> Iterator[np.ndarray]:
+    with Progress("Pass over the candidates", len(blocks)) as bar:
+        for outcome in in_threads(work, blocks):
+            yield outcome
+            bar.advance()
 
 
 class ArrayStore(Store):
@@ -90,31 +104,3 @@ class FrameStore(Store):
 
     def row(self, i: int) -> np.ndarray:
         return self._frame.iloc[[i]].to_numpy(dtype=float, na_value=np.nan)[0]
-
-
-class SparseStore(Store):
-    """One copy, by column and in double precision."""
-
-    is_quick, fetched_cells = True, 100_000
-
-    def __init__(self, matrix: Any) -> None:
-        matrix, self.shape = matrix.tocsc(), matrix.shape
-        width = max(500_000 * self.shape[1] // max(matrix.nnz, 1), 1)
-        self._spans, self._width = spans(self.shape[1], width), width
-        self._blocks = [matrix[:, span].astype(float) for span in self._spans]
-        for block in self._blocks:
-            block.sum_duplicates()
-            block.is_complete = not np.isnan(block.data.sum())
-
-    def spans(self) -> list[slice]:
-        return self._spans
-
-    def read(self, columns: slice | np.ndarray) -> Any:
-        if isinstance(columns, slice):
-            return self._blocks[columns.start // self._width]
-        values = np.zeros((self.shape[0], len(columns)), order="F")
-        for k, j in enumerate(columns.tolist()):
-            block, own = self._blocks[j // self._width], j % self._width
-            entries = slice(*block.indptr[own : own + 2])
-            values[block.indices[entries], k] = block.data[entries]
-        return values

@@ -42,6 +42,8 @@ class Variants:
 
     def names(self, left_out: Iterable[int]) -> list[str]:
         """The ID; if that is unclear, the locus and alleles; if those are too, the line as well."""
+        if len(distinct := set(self.ids)) == len(self.ids) and UNNAMED not in distinct:
+            return list(self.ids)
         used = sorted(set(range(len(self.ids))).difference(left_out))
         names, times = list(self.ids), Counter(self.ids[j] for j in used)
         unclear = [j for j in used if names[j] == UNNAMED or times[names[j]] > 1]

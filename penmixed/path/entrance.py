@@ -44,13 +44,13 @@ class Entrance:
         self._check.assume(max(mu, strongest), last.solved)
         return point, strongest
 
-    def _rescore(self, solved: np.ndarray) -> np.ndarray:
-        self._slopes = self._check.slopes(solved)
+    def _rescore(self, solved: np.ndarray, level: float = 0.0) -> np.ndarray:
+        self._slopes = self._check.slopes(solved, level)
         self.scores = self._operator.scores(self._slopes)
         return self.scores
 
     def _admit_violators(self, mu: float, solved: np.ndarray) -> bool:
-        if self.admit_above(self._rescore(solved), mu * (1 + _VIOLATION)):
+        if self.admit_above(self._rescore(solved, mu), mu * (1 + _VIOLATION)):
             return True
         self._check.assume(mu, solved)
         return False

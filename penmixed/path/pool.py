@@ -9,6 +9,7 @@ from penmixed.solver.working_set import TIED
 
 _GROWTH, _GROWTH_CELLS = 2_500, 5_000_000
 _SCORES_PER_PASS = 16_000_000
+_BASIS, _MAX_DOUBTFUL = 10, 0.3
 
 
 def largest(values: np.ndarray, count: int) -> np.ndarray:
@@ -27,7 +28,8 @@ class FullPass:
     def fetch(self, columns: np.ndarray) -> np.ndarray:
         return self._columns[columns]
 
-    def slopes(self, solved: np.ndarray) -> np.ndarray:
+    def slopes(self, solved: np.ndarray, level: float = 0.0) -> np.ndarray:
+        """XᵀH⁻¹r. A slope may be an estimate if it is not the largest, and scores below `level`."""
         return self._columns.dot(solved)
 
     def assume(self, level: float, solved: np.ndarray) -> None:
@@ -36,6 +38,44 @@ class FullPass:
     def confirm(self) -> bool:
         """Whether all that was assumed holds."""
         return True
+
+
+class Screen(FullPass):
+    """Skips the columns that cannot reach the level.
+
+    Along a path, H⁻¹r stays close to the span of its earlier values, whose products are known.
+    What is left of it, e, changes a slope by at most ‖x‖‖e‖.
+    """
+
+    def __init__(self, problem: Problem, norms: np.ndarray) -> None:
+        super().__init__(problem)
+        (count, n), self._norms = problem.columns.shape, norms
+        self._basis, self._products = np.empty((_BASIS, n)), np.empty((_BASIS, count))
+        self._size, self._candidates = 0, np.isfinite(problem.operator.weights)
+
+    def slopes(self, solved: np.ndarray, level: float = 0.0) -> np.ndarray:
+        if not (level > 0 and np.isfinite(solved).all()):
+            return self._columns.dot(solved)
+        basis = self._basis[: self._size]
+        coef = basis @ solved
+        rest, slopes = solved - coef @ basis, coef @ self._products[: self._size]
+        distance, rounding = np.linalg.norm(rest), 1e-8 * np.linalg.norm(solved)
+        sizes, error = np.abs(slopes), (distance + rounding) * self._norms
+        may_lead = sizes + error >= (sizes - error)[self._candidates].max(initial=0)
+        may_enter = self.problem.operator.scores(sizes + error) >= level
+        doubtful = np.flatnonzero(may_lead | may_enter)
+        if len(doubtful) <= _MAX_DOUBTFUL * len(slopes):
+            slopes[doubtful] = self._columns.dot_of(doubtful, solved)
+            return slopes
+        if distance <= 100 * rounding:  # too short to give a direction that is orthogonal
+            return self._columns.dot(solved)
+        if self._size == _BASIS:
+            self._size, rest, distance = 0, solved, np.linalg.norm(solved)
+            slopes[:] = 0.0
+        self._basis[self._size] = rest / distance
+        self._products[self._size] = self._columns.dot(self._basis[self._size])
+        self._size += 1
+        return slopes + distance * self._products[self._size - 1]
 
 
 class Pool(FullPass):
@@ -66,7 +106,7 @@ class Pool(FullPass):
         self._members = np.concatenate([self._members, columns])
         self._values = np.concatenate([self._values, self._columns[columns]])
 
-    def slopes(self, solved: np.ndarray) -> np.ndarray:
+    def slopes(self, solved: np.ndarray, level: float = 0.0) -> np.ndarray:
         """Zero outside the pool. The first product is the null model's, and fills the pool."""
         if not self._is_seeded:
             self._is_seeded = True
@@ -91,3 +131,11 @@ class Pool(FullPass):
             return True
         self._add(largest(worst, self._growth))
         return False
+
+
+def check_for(problem: Problem) -> FullPass:
+    if not problem.columns.is_quick:
+        return Pool(problem)
+    # Under a concave penalty, the scores below the level can decide which optimum is reached.
+    norms = None if problem.operator.is_concave else problem.columns.norms()
+    return FullPass(problem) if norms is None else Screen(problem, norms)

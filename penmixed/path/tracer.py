@@ -18,7 +18,7 @@ from penmixed.errors import InputError
 from penmixed.path.bridge import Bridge
 from penmixed.path.cut import Cut
 from penmixed.path.entrance import Entrance
-from penmixed.path.pool import FullPass, Pool
+from penmixed.path.pool import FullPass, check_for
 from penmixed.runtime.progress import Progress
 from penmixed.solver.problem import Point, Problem
 
@@ -216,7 +216,7 @@ def with_tracer(
     problem: Problem, work: Callable[[PathTracer], Outcome], max_selected: int | None = None
 ) -> Outcome:
     """The outcome of `work`, which is repeated until its points are optimal among all columns."""
-    check = FullPass(problem) if problem.columns.is_quick else Pool(problem)
+    check = check_for(problem)
     while True:
         try:
             outcome = work(PathTracer(check, max_selected))
