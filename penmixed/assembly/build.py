@@ -18,6 +18,7 @@ from penmixed.assembly.imputer import Imputer
 from penmixed.assembly.pairing import id_column
 from penmixed.assembly.recipe import FactorRecipe, Recipe, require_finite
 from penmixed.assembly.relations import matrices_by_factor, related
+from penmixed.assembly.sources import labels_in, numbers_in
 from penmixed.assembly.variance import coded_variance, variance_terms
 from penmixed.columns.array import ArrayColumns, standardize
 from penmixed.design.data import COX, GAUSSIAN, INTERCEPT, Design, RandomFactor
@@ -227,12 +228,8 @@ class _Builder:
             n_dropped=n_dropped,
             event=event,
             variance=coded,
-            sources={
-                name: table.column(name).values.to_numpy()[rows]
-                for coding in self._codings[1:]
-                for name in coding.columns
-                if len(coding.columns) == 1 and table.column(name).is_numeric
-            },
+            sources=numbers_in(self._codings[1:], table, rows),
+            labels=labels_in(self._codings[1:], table, rows),
             levels_dropped=[
                 count_levels(table, recipe.columns) - factor.n_levels if n_dropped else 0
                 for factor, recipe in random

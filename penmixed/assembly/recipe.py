@@ -8,6 +8,7 @@ import pandas as pd
 
 from penmixed.assembly.candidates import CandidateRecipe, candidate_sums
 from penmixed.assembly.pairing import id_column
+from penmixed.assembly.sources import Labels
 from penmixed.design.data import Design
 from penmixed.errors import InputError, listing
 from penmixed.formula.blocks import Block
@@ -92,6 +93,7 @@ class Recipe:
     weights: str | None = None  # their column, if they were given by name
     variance: list[Block] | None = None
     filling: Filling | None = None
+    labels: list[Labels] | None = None  # None in a pickle from before format 3
 
 
 class NewRows(NamedTuple):

@@ -28,8 +28,10 @@ def curves(
     if by is not None and by not in names:
         raise InputError(f"{by!r} is not a grouping factor. {suggestion(str(by), names)}")
     own = [design.names.index(name)] if name in design.names and name != INTERCEPT else []
-    if not own and name not in recipe.sources:
-        known = list(dict.fromkeys([*recipe.sources, *design.names[1:]]))
+    alone = [c.columns[0] for c in recipe.codings[1:] if len(c.columns) == 1]
+    sources = [each for each in alone if each in recipe.sources]
+    if not own and name not in sources:
+        known = list(dict.fromkeys([*sources, *design.names[1:]]))
         raise InputError(
             f"{name!r} is no numeric predictor of the model. {suggestion(str(name), known)}"
         )

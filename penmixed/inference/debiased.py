@@ -21,6 +21,7 @@ from penmixed.errors import PenmixedWarning, listing, require_between, require_c
 from penmixed.inference import wald
 from penmixed.inference.cluster_robust import Sandwich, lone_cluster_note
 from penmixed.inference.clusters import Clusters
+from penmixed.inference.multiplicity import ADJUSTMENTS, adjusted
 from penmixed.inference.nodewise import Nodewise
 from penmixed.inference.satterthwaite import Satterthwaite
 from penmixed.inference.start import doubt_about, starting_columns
@@ -35,7 +36,6 @@ from penmixed.solver.unpenalized import unpenalized_step
 _COLUMNS_PER_TASK = 512
 # With fewer degrees of freedom, a column's own effect inflates the variance that tests it.
 _FEW = 30
-_ADJUSTMENTS = ("holm", "bonferroni", "sidak", "holm-sidak", "hommel", "fdr_bh", "fdr_by")
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class DebiasOptions:
 
     def __post_init__(self) -> None:
         require_between("alpha", self.alpha, 0, 1)
-        require_choice("adjust", self.adjust, _ADJUSTMENTS)
+        require_choice("adjust", self.adjust, ADJUSTMENTS)
 
 
 def table(
@@ -94,27 +94,12 @@ def table(
         warn(note, category)
     p_values, margin = wald.p_values(coef / se, df), wald.critical_value(options.alpha, df) * se
     values = {"coef": coef, "se": se, "z": coef / se, "pvalue": p_values}
-    values["pvalue_adj"] = _adjusted(p_values, len(in_model), options.adjust)
+    values["pvalue_adj"] = adjusted(p_values, len(in_model), options.adjust)
     found = pd.DataFrame(values | {"lower": coef - margin, "upper": coef + margin}, index=names)
     if clusters:
         found["df"] = df
     found.attrs["notes"] = [note for note, _ in inherited] + notes
     return found
-
-
-def _adjusted(p_values: np.ndarray, family_size: int, method: str) -> np.ndarray:
-    if method == "holm":  # statsmodels runs the garbage collector, which takes longer than all else
-        order, adjusted = p_values.argsort(), np.empty(len(p_values))
-        remaining = max(family_size, len(order)) - np.arange(len(order))
-        adjusted[order] = np.minimum(np.maximum.accumulate(p_values[order] * remaining), 1.0)
-        return adjusted
-    from statsmodels.stats.multitest import multipletests
-
-    padded = np.ones(max(family_size, len(p_values)))
-    padded[: len(p_values)] = np.nan_to_num(p_values, nan=1.0)
-    with np.errstate(divide="ignore"):
-        adjusted = multipletests(padded, method=method)[1][: len(p_values)]
-    return np.where(np.isnan(p_values), np.nan, adjusted)
 
 
 def _fitted(design: Design, space: CovarianceSpace, columns: np.ndarray) -> Step:

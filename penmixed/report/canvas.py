@@ -55,3 +55,15 @@ def spread_apart(heights: np.ndarray, gap: float = 0.055) -> np.ndarray:
     pushed_up, pushed_down = np.maximum.accumulate(slack), np.minimum.accumulate(slack[::-1])[::-1]
     placed = np.clip((pushed_up + pushed_down) / 2, 0.01, 0.99 - offsets.max(initial=0)) + offsets
     return placed[order.argsort()]
+
+
+def log_ticks(axis: Any, low: float, high: float) -> None:
+    """Plain numbers, as ratios are read."""
+    from matplotlib import ticker
+
+    if high / low < 4:
+        axis.set_major_locator(ticker.MaxNLocator(8, steps=[1, 2, 5, 10]))
+    elif high / low < 1000:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())

@@ -12,6 +12,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+OUTCOMES = {
+    "bic": "does not improve the BIC enough",
+    "joint fit": "no variance beside the others",
+    "pruning": "not needed beside the others",
+}
+
 
 def frequencies(
     top: pd.Series, threshold: float, error_bound: float, ax: "Axes | None"
@@ -31,11 +37,11 @@ def variances(top: pd.DataFrame, kappa: float, ax: "Axes | None") -> "Figure":
     figure, ax = panel(ax, height=1.4 + 0.2 * len(top))
     kept = (top["fell_at"] == "kept").to_numpy()
     bars = ax.barh(range(len(top)), top["variance"], color=np.where(kept, MAIN, MUTED).tolist())
-    outcomes = top["fell_at"].replace({"variance": "", "bic": "BIC"})
+    outcomes = top["fell_at"].replace(OUTCOMES | {"variance": ""})
     ax.bar_label(bars, outcomes.tolist(), padding=3, fontsize="small")
     ax.set_yticks(range(len(top)), [literal(name) for name in top.index])
-    ax.axvline(kappa, color=ACCENT, linestyle="--", linewidth=1, label=f"κ = {kappa:g}")
-    ax.margins(x=0.15, y=0.02)
+    ax.axvline(kappa, color=ACCENT, linestyle="--", linewidth=1, label=f"threshold {kappa:g}")
+    ax.margins(x=0.4, y=0.02)
     ax.set_xlabel("variance as the only random effect, on the standardised covariate")
     ax.legend(loc="lower right")
     return figure

@@ -160,6 +160,12 @@ class Ordinal(Baselined):
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return self.probabilities(eta) @ self.levels
 
+    def threshold_shares(self, eta: np.ndarray) -> np.ndarray:
+        """Rows × thresholds: the part of the mean's slope in η that passes each."""
+        apart = self.baseline - eta[:, None]
+        parts = (self._cdf(apart + 1e-5) - self._cdf(apart - 1e-5)) * np.diff(self.levels) + 1e-300
+        return parts / parts.sum(axis=1)[:, None]
+
     def variance(self, eta: np.ndarray, extras: np.ndarray) -> np.ndarray:
         chances = self.probabilities(eta)
         squares = np.square(self.levels - (chances @ self.levels)[:, None])

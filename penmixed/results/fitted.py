@@ -9,19 +9,17 @@ import pandas as pd
 
 from penmixed.checks import battery
 from penmixed.description import gaps, records, slopes, tables
-from penmixed.description.curves import curves
 from penmixed.description.shares import explained
 from penmixed.errors import InputError, require_choice, require_count
 from penmixed.inference import wald
 from penmixed.report import plots, rankings
-from penmixed.report.curves import fit_against
 from penmixed.report.gaps import pattern
 from penmixed.report.records import EffectsRecord, FitRecord, PathRecord
 from penmixed.report.summary import one_line
 from penmixed.results.copies import CopyOnRead, built_once
 from penmixed.results.imputed import imputed
-from penmixed.results.inference import Inference
 from penmixed.results.prediction import new_table, predict_rows
+from penmixed.results.reporting import Reporting
 from penmixed.results.simulation import simulated
 from penmixed.runtime.parallel import single_blas_thread
 from penmixed.selection.criteria import Criteria
@@ -31,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Results(Inference):
+class Results(Reporting):
     """What the results of every kind of model share."""
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -352,11 +350,3 @@ class Results(Inference):
     def plot_missing(self, *, ax: "Axes | None" = None) -> "Figure":
         """The gaps that `missing="impute"` filled: the rows, group by group, × the predictors."""
         return pattern(gaps.record(self._spec, self._step.columns), ax)
-
-    def plot_fit(self, x: str, *, factor: str | None = None, ax: "Axes | None" = None) -> "Figure":
-        """The fitted response against the numeric predictor `x`, with the data.
-
-        Each group of `factor`, by default the first, has its own line. Columns that vary otherwise
-        within groups are set to their means, for the lines and for a Gaussian response's data.
-        """
-        return fit_against(curves(self._spec, self._step, self._effects, x, factor, self._mean), ax)

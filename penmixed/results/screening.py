@@ -57,31 +57,29 @@ class Screening:
         return table.iloc[np.lexsort([-table["variance"], table["fell_at"] != "kept"])]
 
     def summary(self) -> Summary:
-        """The final formula, and the candidates whose variance exceeds κ."""
+        """The final formula, and the candidates whose variance exceeds `kappa`."""
         table = self._ranked()
         shown = table[table["variance"] > self.kappa]
         facts = {
             "Formula": one_line(self.formula),
             "Kept": ", ".join(self.selected) or "no random effect",
-            "Thresholds": f"variance above κ = {self.kappa:g}, BIC up to {self.lasso_bic:.2f}",
+            "To pass": f"a variance above {self.kappa:g}, and a BIC up to {self.lasso_bic:.2f}",
             "Final BIC": f"{self.results.bic:.2f}",
         }
         cells = zip(
             shown.index,
             numbers(shown["variance"].tolist()),
             [f"{bic:.2f}" for bic in shown["bic"]],
-            [step if step == "kept" else f"fell at: {step}" for step in shown["fell_at"]],
+            shown["fell_at"].replace(rankings.OUTCOMES),
             strict=True,
         )
-        heading = (
-            f"Candidates, each as the only random effect: {len(shown)} of {len(table)} above κ"
-        )
+        heading = f"Each as the only random effect: {len(shown)} of {len(table)} vary enough"
         header = ["", "Variance", "BIC", "Outcome"]
         section = Section(heading, shown, header, [list(row) for row in cells], "lrrl")
         return Summary("Screening of random effects", facts, [section], [])
 
     def plot(self, *, n_candidates: int = 25, ax: "Axes | None" = None) -> "Figure":
-        """The variances of the kept and the other leading candidates, against κ."""
+        """The variances of the kept and the other leading candidates, against `kappa`."""
         require_count("n_candidates", n_candidates, 1)
         tried = self._ranked().dropna()
         top = tried.iloc[: min(n_candidates, max((tried["variance"] > 0).sum(), 5))][::-1]

@@ -47,7 +47,7 @@ class WaldTests:
     def _satterthwaite(self) -> Satterthwaite:
         return Satterthwaite(self._spec.design, self._spec.space, self._step, self._fit.reml)
 
-    def _df(self, contrasts: np.ndarray) -> np.ndarray:
+    def dfs(self, contrasts: np.ndarray) -> np.ndarray:
         if not self._spec.response.has_scale or not len(contrasts):
             return np.full(len(contrasts), np.inf)
         return self._satterthwaite.of_contrasts(contrasts)
@@ -61,7 +61,7 @@ class WaldTests:
         return pd.DataFrame(self.covariance, names, names).reindex(index=order, columns=order)
 
     def ddf(self) -> pd.Series:
-        return self._labelled(self._df(np.eye(len(self._places))))
+        return self._labelled(self.dfs(np.eye(len(self._places))))
 
     def _hypotheses(self, given: Any) -> tuple[np.ndarray, np.ndarray]:
         """The matrix, in the order of the step's columns, and the values that it should give."""
@@ -74,7 +74,7 @@ class WaldTests:
         from statsmodels.stats.contrast import ContrastResults
 
         matrix, values = self._hypotheses(given)
-        df = self._df(matrix)
+        df = self.dfs(matrix)
         errors = np.sqrt(((matrix @ self.covariance) * matrix).sum(axis=1))
         errors[np.isnan(df)] = np.nan
         effect = matrix @ self._step.coef
@@ -110,7 +110,7 @@ class WaldTests:
             )
         uncorrelated = np.linalg.eigh(covariance)[1][:, -rank:].T @ matrix
         return ContrastResults(
-            F=statistic / rank, df_denom=combined(self._df(uncorrelated)), df_num=rank
+            F=statistic / rank, df_denom=combined(self.dfs(uncorrelated)), df_num=rank
         )
 
 
@@ -133,12 +133,12 @@ class ClusterTests(WaldTests):
     def covariance(self) -> np.ndarray:
         return self._sandwich.covariance if len(self._places) else np.empty((0, 0))
 
-    def _df(self, contrasts: np.ndarray) -> np.ndarray:
+    def dfs(self, contrasts: np.ndarray) -> np.ndarray:
         return self._sandwich.dfs(contrasts) if len(contrasts) else np.empty(0)
 
     @cached_property
     def _column_df(self) -> np.ndarray:
-        return self._df(np.eye(len(self._places)))
+        return self.dfs(np.eye(len(self._places)))
 
     @property
     def _lone(self) -> list[str]:

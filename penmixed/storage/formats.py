@@ -126,7 +126,8 @@ _ADDED_3: Schema = {
     "Gaps": _keys("rows cells columns errors shifts plain limits"),
     "VarianceTerms": _keys("values center spread names"),
     "Step": _keys("polygenic row_weights nu certainty bulk_coef bulk_fit"),
-    "Recipe": _keys("weights", variance="[Block]", filling="Filling"),
+    "Recipe": _keys("weights", variance="[Block]", filling="Filling", labels="[Labels]"),
+    "Labels": _keys("name codes", levels="index"),
     "Filling": _keys(
         "names low high limits pattern censored empty",
         labels="[LabelFilling]",

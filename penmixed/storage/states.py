@@ -10,6 +10,7 @@ from penmixed.assembly.candidates import CandidateRecipe
 from penmixed.assembly.correlation import AR1, CAR1
 from penmixed.assembly.impute import Impute
 from penmixed.assembly.recipe import FactorRecipe, Filling, LabelFilling, Recipe
+from penmixed.assembly.sources import Labels
 from penmixed.columns.plink import Plink
 from penmixed.description.specification import Specification
 from penmixed.design.data import Design, RandomFactor, Relation, TimeSeries, VarianceTerms
@@ -68,6 +69,7 @@ CLASSES: dict[str, type] = PUBLIC | {
     "Fit": Fit,
     "Gaps": Gaps,
     "LabelFilling": LabelFilling,
+    "Labels": Labels,
     "Memory": Memory,
     "Missed": Missed,
     "RandomFactor": RandomFactor,

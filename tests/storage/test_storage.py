@@ -45,12 +45,21 @@ def test_every_format_still_opens_whole(version):
         assert res.plot_path().axes
     intervals = stored["results"]["given"].predict_interval(data[:3], weights=np.ones(3), folds=3)
     assert intervals.notna().all(axis=None)
+    at = dict.fromkeys(["x3", "x4", "x6", "x7"], 0)  # format 1 has no means of these
+    arms = stored["results"]["given"].refit().marginal_means("arm", at=at)
+    assert arms["mean"].idxmax() == "b" and (arms["se"] > 0).all()
     if version >= 3:
         rows, slopes, cluster = (stored["results"][name] for name in ("rows", "slopes", "cluster"))
         assert (rows.nu, rows.variance_params.to_dict()) == stored["rows"]
         assert rows.impute(data)["x4"].notna().all() and rows.robust_weights.notna().all()
         assert (slopes.slopes, slopes.slope_evidence()["gain"].tolist()) == stored["slopes"]
         assert cluster.bse.to_dict() == pytest.approx(stored["cluster"])
+        assert stored["results"]["ordinal"].thresholds.to_dict() == stored["thresholds"]
+        survival = stored["results"]["cox"].predict_survival(data[:2], [2])
+        np.testing.assert_allclose(survival, stored["survival"])
+        stack, predicted, errors = stored["stack"]
+        assert stack.predict(data).to_dict() == pytest.approx(predicted)
+        assert stack.performance["error"].tolist() == errors
         assert stored["impute"] == pm.Impute(below_limit={"a": 1.0})
     if version >= 2:
         inclusion, sets, probabilities = stored["inclusion"]

@@ -154,7 +154,23 @@ def checks_in_other_units(s, res):
         assert ((other.check()["finding"] == "") == (table["finding"] == "")).all()
 
 
+def marginal_means_are_predictions(s, res):
+    """Of a new group, at the means of the rows."""
+    refit = res.refit()
+    data = res.impute(s.data) if "missing" in s.options else s.data
+    rows = data.mean().to_frame().T.loc[[0, 0]].assign(x1=[-1.0, 2.0], g=-1, h=-1)
+    found = refit.marginal_means("x1", at={"x1": [-1, 2]})
+    expected = refit.predict(rows, random=False)
+    if s.family == "cox":
+        expected /= refit.predict(rows.assign(x1=data["x1"].mean()), random=False)
+    np.testing.assert_allclose(found["mean"], expected, rtol=1e-6)
+    if "x1" in refit.selected:
+        pair = refit.marginal_means("x1", at={"x1": [-1, 2]}, pairwise=True)
+        np.testing.assert_allclose(pair["pvalue_adj"], refit.pvalues["x1"], rtol=1e-6)
+
+
 INVARIANTS = [
+    marginal_means_are_predictions,
     checks_in_other_units,
     dense_algebra,
     prediction_of_its_own_rows,

@@ -56,6 +56,15 @@ results |= {
     "slopes": pm.lmm("y ~ x2 + x3 + x5 + (1 | group)", data).best_subset(slopes="group"),
     "cluster": results["subset"].refit(cov_type="cluster"),
 }
+data["grade"], data["days"] = np.digitize(data["y"], [-2, 3]), np.exp(-data["y"] / 4).round(1) + 1
+for name, left, family, more in (
+    ("ordinal", "grade", "ordinal", {}),
+    ("cox", "Surv(days, visit > 0)", "cox", {}),
+    ("relatives", "ill", "binomial", {"relmat": {"group": kinship}}),
+):
+    outcome = pm.glmm(f"{left} ~ x3 + x5 + arm + (1 | group)", data, family=family, **more)
+    results[name] = outcome.fit(n_steps=8)
+stack = pm.lmm("y ~ x2 + x3 + x5 + arm + (1 | group)", data).stack(folds=3)
 inclusion = model.inclusion(n_draws=50)
 stability = model.stability_selection(n_subsamples=4)
 stored = {
@@ -77,6 +86,9 @@ stored = {
     "rows": (results["rows"].nu, results["rows"].variance_params.to_dict()),
     "slopes": (results["slopes"].slopes, results["slopes"].slope_evidence()["gain"].tolist()),
     "cluster": results["cluster"].bse.to_dict(),
+    "thresholds": results["ordinal"].thresholds.to_dict(),
+    "survival": results["cox"].predict_survival(data[:2], [2]).to_numpy().tolist(),
+    "stack": (stack, stack.predict(data).to_dict(), stack.performance["error"].tolist()),
     "impute": pm.Impute(below_limit={"a": 1.0}),
     "correlations": [pm.AR1("t"), pm.CAR1("t", "g")],
     "settings": [pm.CV(3, one_se=True), pm.MCP(gamma=2), pm.SCAD(), pm.ElasticNet()],
