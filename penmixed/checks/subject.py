@@ -59,7 +59,7 @@ class Subject:
     def last_resort(self) -> str:
         """The remedy for a flaw that the model cannot take in."""
         option = cluster_option(self.design)
-        return f"refit({option})" if option else "None suits this model: distrust its p-values"
+        return f"refit({option})" if option else "No option mends this here: distrust the p-values"
 
     @property
     def stride(self) -> int:

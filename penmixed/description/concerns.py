@@ -36,9 +36,9 @@ def concerns(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]]]:
         names = [spec.design.names[j] for j in fit.missed.columns]
         texts.append(
             f"The path missed a far better model: adding {listing(names, 10)} to the chosen "
-            f"columns lowers the EBIC of their unpenalised fit by {fit.missed.gain:.0f}. A penalty "
-            "can hide columns that vary only between groups, or that are correlated with others. "
-            "Use best_subset(), or name them in `unpenalized` and fit again."
+            f"columns improves it by {fit.missed.gain:.0f} points of EBIC, a strict form of BIC. "
+            "The lasso can miss columns that vary only between groups, or that are correlated with "
+            "others. Use best_subset(), or name them in `unpenalized` and fit again."
         )
     found = _of_the_path(spec, fit) + [(text, PenmixedWarning) for text in texts]
     offset = unlogged_offset(spec)
@@ -76,14 +76,17 @@ def _of_the_path(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]
         found += [(f"First stage: {text}", kind) for text, kind in inherited]
     elif fit.aliased:
         names = listing([design.names[j] for j in fit.aliased])
-        text = f"The unpenalised columns are rank deficient; dropped as aliased: {names}."
+        text = (
+            f"The unpenalised columns are rank deficient; dropped as aliased: {names}. Such a "
+            "column can be computed from the others, so it has no effect of its own."
+        )
         found.append((text, PenmixedWarning))
     if failed := [k for k, step in enumerate(fit.steps) if not step.converged]:
         where = ""
         if len(fit.steps) > 1:
             among = "the chosen one among them" if fit.chosen in failed else "not the chosen one"
             where = f" at {len(failed)} of {len(fit.steps)} steps, {among}"
-        cause = "Try a simpler random-effects structure."
+        cause = "Try fewer random slopes or random terms."
         if any(fit.steps[k].degenerate for k in failed):
             cause = wording.degeneracy
         if fit.separating:
@@ -93,22 +96,23 @@ def _of_the_path(spec: Specification, fit: Fit) -> list[tuple[str, type[Warning]
         found.append((f"The fit did not converge{where}. {cause}", ConvergenceWarning))
     if fit.noise_held and fit.first_stage is None:
         text = (
-            "The fit did not converge with σ² free. σ² is hardly identified, since no group has "
-            "more rows than random effects, and it heads for zero. It is held near the middle of "
-            "its possible range instead; λ, the variances and the random effects depend on that. "
-            "Use fewer random effects, such as the intercept alone."
+            "The fit did not converge with σ² free. That is the residual variance, and it is "
+            "hardly identified, since no group has more rows than random effects. It is held near "
+            "the middle of its possible range, so do not interpret λ, the variances or the random "
+            "effects. Use fewer random effects, such as the intercept alone."
         )
         found.append((text, ConvergenceWarning))
     if fit.cv is not None and not fit.cv.converged:
         text = "The fit did not converge at every step of every cross-validation fold."
         found.append((text, ConvergenceWarning))
     if fit.ending == "falling":
-        stricter = "a smaller one" if fit.criterion in ("ebic", "mbic") else 'criterion="ebic"'
+        is_strict = fit.criterion in ("ebic", "mbic")
+        remedy = "lower max_selected" if is_strict else 'use the stricter criterion="ebic"'
         text = (
-            f"{fit.criterion.upper()} was still falling where the path was cut, at "
-            f"{counted(fit.steps[-1].n_selected, 'selected column')}. Either the model is dense, "
-            "and a larger max_selected helps, or the fit is starting to interpolate, and "
-            f"{stricter} is safer. See plot_path()."
+            f"{fit.criterion.upper()} was still falling at the largest model tried, with "
+            f"{counted(fit.steps[-1].n_selected, 'selected column')}. If you expect many more "
+            "columns to matter, raise max_selected. Otherwise the fit is starting to follow the "
+            f"noise: {remedy}. See plot_path()."
         )
         found.append((text, PenmixedWarning))
     if fit.ending == "exact":
@@ -134,20 +138,20 @@ def notes(spec: Specification, fit: Fit, position: int) -> list[str]:
     if fit.kind not in ("path", "subset") and step.lam == 0 and fit.clusters is None:
         found += about_variance(spec, step, step.columns)
     if fit.first_stage is not None and not fit.first_stage.steps[fit.first_stage.chosen].n_selected:
-        found.append("The first stage selected nothing, so there was nothing to reweight.")
+        found.append("The first stage selected nothing, so adaptive=True changes nothing.")
     if fit.polygenic_held:
         found.append(
             "The polygenic variance is held at zero, since the columns alone reach a far lower "
             'BIC. For the path on which it is estimated, give criterion="ebic".'
         )
     if fit.weights_held and position != fit.chosen:
-        found.append("The data are long, so the rows' variances are those of the chosen step.")
+        found.append("With so many rows, every step uses the chosen step's row variances.")
     found += row_notes(spec, step) + gaps.notes(spec, np.sort(step.columns))
     has_noise = spec.response.has_scale and spec.design.variance is None
     if has_noise and not spec.space.is_plain and _is_at_a_ceiling(spec, step):
         found.append(
-            "A variance or the autocorrelation is at its upper bound: the likelihood would leave "
-            "no independent noise. Predictions hold, but σ² itself is arbitrary."
+            "A variance or the autocorrelation is at its upper bound, and leaves next to no "
+            "residual noise. Predictions hold, but do not interpret the residual variance."
         )
     if step.is_singular:
         found.append("Singular fit: a variance is zero, or some effects are perfectly correlated.")

@@ -18,7 +18,7 @@ def unidentified(spec: Specification, unpenalized: np.ndarray) -> list[str]:
             "The residual variance σ² is not identified: this design cannot tell it from "
             f"{_parameters(spec, ridges.noise[None])}, as when each group has no more rows than "
             "random effects. The fixed effects and the likelihood hold. σ² is set near the middle "
-            "of its possible range, and λ, the variances and the random effects depend on that. "
+            "of its possible range, so do not interpret λ, the variances or the random effects. "
             "Use fewer random effects, such as the intercept alone."
         )
     if len(ridges.flat):
@@ -64,8 +64,8 @@ def runaway_relatives(spec: Specification, step: Step) -> list[str]:
         return []
     return [
         f"The variance of {name!r} is held at its upper bound, and is no estimate. With rare "
-        "events and about one row per individual, Laplace's approximation rises with this variance "
-        "whatever the true one is. Coefficients and tests are rough. Compare them with a random "
+        "events and about one row per individual, the approximate likelihood favours a large one, "
+        "whatever the truth is. Coefficients and tests are rough. Compare them with a random "
         "intercept for each family in place of `relmat`."
         for name in space.at_ceiling(space.theta_of(step))
     ]

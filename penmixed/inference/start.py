@@ -55,6 +55,6 @@ def doubt_about(design: Design, space: CovarianceSpace, start: Step) -> list[str
         return []
     return [
         f"Correlated columns fit about as well as {listing(doubtful)}, so the data do not say "
-        "which are the true ones. Intervals of true effects then cover far less often than they "
-        "claim. Read the tests, not the intervals, and see inclusion()."
+        "which are the true ones. The intervals of true effects are then far too short. Go by the "
+        "p-values, not the intervals, and see inclusion()."
     ]

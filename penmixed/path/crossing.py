@@ -33,7 +33,7 @@ def point_at(tracer: PathTracer, path: Path, lam: float) -> Point:
             if cut.is_past(point):
                 warn(
                     f"At lam={lam:g}, columns that vary only between groups come near to "
-                    "interpolating the groups' means, so the variances and the selection cannot "
+                    "fitting the groups' means exactly, so the variances and the selection cannot "
                     "be trusted. Use a larger lam, or leave it out."
                 )
             return point
@@ -101,6 +101,6 @@ def _usable(falling: list[tuple[Point, Point]]) -> str:
         else:
             ranges.append([low, high])
     if not ranges:
-        return "λ only rises along this path, so it has no usable range. "
+        return "No value of lam gives one of the larger models. "
     spans = " and ".join(f"{low:.4g} to {high:.4g}" for low, high in ranges)
-    return f"The usable range is {spans}, before the cut. "
+    return f"The usable range is {spans}. "

@@ -24,6 +24,6 @@ def warn_of_failures(converged: list[bool], noun: str) -> None:
     if not all(converged):
         warn(
             f"The fit did not converge in {converged.count(False)} of {len(converged)} {noun}. "
-            "Try a simpler random-effects structure.",
+            "Try fewer random slopes or random terms.",
             ConvergenceWarning,
         )

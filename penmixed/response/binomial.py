@@ -113,8 +113,8 @@ class Binomial(Likelihood):
         if not self.design.is_ordinary:
             advice = "Do not report its share as a heritability."
         return [
-            f"With under five binary rows per group of {small[0].name!r}, Laplace's approximation "
-            f"is biased, mostly in the variance. {advice}"
+            f"With under five binary rows per group of {small[0].name!r}, the variance is biased, "
+            f"and the coefficients less so (Laplace's approximation). {advice}"
         ]
 
     def _mixed(self, success: Terms, failure: Terms) -> Terms:

@@ -222,8 +222,8 @@ class Cox(Baselined):
         if not sparse or np.square(step.root).sum() < 1:
             return []
         return [
-            f"With under one event per group of {sparse[0]!r}, Laplace's approximation overstates "
-            "a variance this large. The coefficients suffer less."
+            f"With under one event per group of {sparse[0]!r}, a variance this large is "
+            "overstated (Laplace's approximation). The coefficients suffer less."
         ]
 
     def facts(self, step: Step) -> dict[str, str]:

@@ -184,8 +184,8 @@ class Ordinal(Baselined):
     def fit_notes(self, step: Step, n_agq: int) -> list[str]:
         small = [f.name for f in self.design.factors if len(self.y) < 3 * f.n_levels]
         return [
-            f"With under three rows per group of {name!r}, Laplace's approximation is biased, "
-            "mostly in the variance."
+            f"With under three rows per group of {name!r}, the variance is biased, and the "
+            "coefficients less so (Laplace's approximation)."
             for name in small[:1]
         ]
 

@@ -72,12 +72,14 @@ class Inclusion:
         found: list[tuple[str, type[Warning]]] = []
         if not self.converged:
             names = self.errors[self.errors > _MAX_ERROR].sort_values(ascending=False).index
-            text = f"The chains disagree about {listing(names.tolist())}, so the probabilities "
-            found.append((text + "and the sets are rough. Raise n_draws.", ConvergenceWarning))
+            text = f"The chains disagree about {listing(names.tolist())}: repeated runs give other "
+            found.append((text + "probabilities and sets. Raise n_draws.", ConvergenceWarning))
         distinct = len(self.probabilities)
         if self.sizes[-1] > 0.05 and len(self.sizes) - 1 < min(distinct / 2, 101):
-            text = f"The model reaches its largest size, {len(self.sizes) - 1} columns. The truth "
-            found.append((text + "is not sparse, as these probabilities assume.", PenmixedWarning))
+            text = (
+                f"The model reaches its largest size, {len(self.sizes) - 1} columns. Many seem to "
+            )
+            found.append((text + "matter, but these probabilities assume few.", PenmixedWarning))
         return found
 
     def __repr__(self) -> str:
@@ -114,7 +116,8 @@ class Inclusion:
             for name, probability, error, number in table.itertuples()
         ]
         header = ["", "Probability", "Std. err.", "Set"]
-        sections.append(Section(f"Columns from 0.1 up: {len(rows)}", table, header, rows, "lrrr"))
+        heading = f"Columns with a probability of 0.1 or more: {len(rows)}"
+        sections.append(Section(heading, table, header, rows, "lrrr"))
         return Summary("Inclusion probabilities", facts, sections, [t for t, _ in self._concerns()])
 
     def _table(self) -> pd.DataFrame:

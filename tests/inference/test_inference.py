@@ -147,4 +147,4 @@ def test_debiasing_says_when_the_true_columns_are_in_doubt():
     data["near"] = data["x3"] + np.random.default_rng(0).normal(0, 0.01, 120)
     with pytest.warns(pm.PenmixedWarning, match="fit about as well as '(x3|near)'"):
         table = pm.lmm(FORMULA, data).fit().debias(["x4"])
-    assert "cover far less" in table.attrs["notes"][0]
+    assert "far too short" in table.attrs["notes"][0]

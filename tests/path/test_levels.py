@@ -99,7 +99,7 @@ def test_a_given_lambda_finds_the_stable_stretch():
     res = model.fit(lam=path["lam"][step])
     np.testing.assert_allclose(res.params, model.fit().at(step).params, atol=1e-4)
     assert model.fit(lam=1.01 * path["lam"].max()).selected == []
-    with pytest.warns(pm.PenmixedWarning, match="interpolating the groups' means"):
+    with pytest.warns(pm.PenmixedWarning, match="fitting the groups' means exactly"):
         assert len(model.fit(lam=0.3 * path["lam"].min()).selected) > 30
 
 
