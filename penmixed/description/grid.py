@@ -90,7 +90,9 @@ class Grid:
                 f"These stored results lack the values of {name!r}. Give them in `at`."
             )
         distinct = np.unique(numbers := numbers[~np.isnan(numbers)])
-        return distinct.tolist() if len(distinct) == 2 else [float(numbers.mean())]
+        if len(distinct) != 2:
+            return [float(numbers.mean())]
+        return [int(x) if x == int(x) else x for x in distinct.tolist()]
 
     def cells(self, terms: list[str], columns: np.ndarray) -> Cells:
         """One for each combination of the `terms`; the last varies fastest."""
