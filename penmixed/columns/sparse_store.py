@@ -58,9 +58,13 @@ class SparseStore(Store):
     def products(
         self, vectors: np.ndarray, origin: np.ndarray, fill: np.ndarray
     ) -> Iterator[np.ndarray]:
-        if len(vectors) == 1:
-            return iter([self.products_of(np.arange(self.shape[1]), vectors[0], fill)[None]])
-        parts = [self._four(vectors[s], fill)[:-1] for s in spans(len(vectors), _LANES)]
+        everything = np.arange(self.shape[1])
+        parts = [
+            self._four(some, fill)[:-1]
+            if len(some) > 1
+            else self.products_of(everything, some[0], fill)
+            for some in (vectors[span] for span in spans(len(vectors), _LANES))
+        ]
         return iter([np.vstack(parts)])
 
     def moments(self, vectors: np.ndarray, origin: np.ndarray) -> Iterator[np.ndarray]:

@@ -59,7 +59,7 @@ def assert_passes_agree(store, values):
         (whole.sliced(fold), x[:, fold]),
         (whole.taken(fold, np.zeros(WIDTH), np.ones(WIDTH)), standardized(x[:, fold].T)),
     ):
-        for count in (1, 4, 9):
+        for count in (1, 3, 9):
             vectors = rng.normal(size=(expected.shape[1], count))
             np.testing.assert_allclose(columns.dot(vectors), expected @ vectors, atol=1e-11)
         some, vector = np.array([0, 2, 30, 39]), vectors[:, 0].copy()
