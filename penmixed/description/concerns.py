@@ -131,7 +131,10 @@ def _is_at_a_ceiling(spec: Specification, step: Step) -> bool:
 def notes(spec: Specification, fit: Fit, position: int) -> list[str]:
     step, found = fit.steps[position], []
     if fit.kind == "refit":
-        found.append("Standard errors and p-values ignore the selection, so they are optimistic.")
+        found.append(
+            "The p-values and intervals of selected columns are optimistic, since the same data "
+            "chose them. For those columns, use debias() on the fit before refit()."
+        )
     if fit.kind == "subset":
         found.append("The columns were searched for, so their effects tend to be too large.")
     found += [text for text, _ in concerns(spec, fit)] + about_outliers(spec, fit, position)

@@ -20,7 +20,7 @@ _MAX_NAMED_LEVELS = 40
 _MAX_NAMED = 5
 _MAX_DRAWN = 2_000
 _AXIS_LABELS = {
-    "mu": "{}",
+    "mu": "strength of the penalty, {}",
     "step": "step ({} turns back along this path)",
     "terms": "selected terms",
     "n_selected": "selected columns",

@@ -94,7 +94,7 @@ class Inclusion:
         facts = {
             "Formula": one_line(self.formula),
             "Columns": f"{len(self.probabilities):,}",
-            "Expected in the model": f"{self.probabilities.sum():.1f}",
+            "True columns expected": f"{self.probabilities.sum():.1f}",
             "Converged": "yes" if self.converged else "NO",
         }
         sets = pd.DataFrame({"coverage": self.coverage, "columns": self.sets})
