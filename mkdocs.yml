@@ -33,33 +33,44 @@ plugins:
             show_root_full_path: false
             show_source: false
 nav:
-  - index.md
-  - Using it:
-      - choosing.md
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - choosing.md
+  - Answer a question:
+      - finding.md
+      - testing.md
+      - slopes.md
+      - prediction.md
+      - results.md
+      - reporting.md
+  - Describe a study:
       - formulas.md
       - data.md
-      - gaps.md
       - designs.md
-      - lambda.md
-      - penalties.md
-      - subsets.md
-      - slopes.md
-      - residuals.md
+      - gaps.md
       - glmm.md
       - outcomes.md
       - covariances.md
       - large-data.md
-      - results.md
+  - Mend a model:
       - checking.md
-      - screening.md
-      - inference.md
+      - residuals.md
+  - Work with other tools:
+      - coming-from.md
       - scikit-learn.md
       - parallel.md
-      - coming-from.md
   - Reference:
-      - method.md
+      - api.md
       - limits.md
+      - details.md
+      - method.md
+      - path.md
+      - penalties.md
+      - search.md
+      - stacking.md
+      - evidence-selection.md
+      - evidence-models.md
+      - evidence-prediction.md
       - replication.md
       - benchmarks.md
-      - api.md
       - contributing.md

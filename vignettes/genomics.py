@@ -62,18 +62,18 @@ model.inclusion(n_draws=1000, progress=False).plot()
 # ## Predicting the lines that were not grown
 #
 # Without candidates, the kinship model is genomic BLUP: the untested lines are in the matrix, and
-# are predicted through their relatives. The lasso uses a few markers, and `polygenic=True` has both
-# parts. The table gives each prediction's correlation with the true genetic value.
+# are predicted through their relatives. The lasso uses a few markers, and `stack()` blends it with
+# other fits. The table gives each prediction's correlation with the true genetic value.
 
 # %%
 blup = pm.lmm("y ~ 1 + (1 | line)", train, relmat={"line": kinship}).fit(lam=0, reml=True)
 lasso = pm.lmm("y ~ 1", train, candidates=markers[tested]).fit()
-both = pm.lmm("y ~ 1", train, candidates=markers[tested], polygenic=True).fit()
+stack = pm.lmm("y ~ 1", train, candidates=markers[tested]).stack(folds=5, progress=False)
 predictions = pd.DataFrame(
     {
         "BLUP": blup.predict(untested),
         "lasso": lasso.predict(untested, candidates=markers[~tested]),
-        "polygenic": both.predict(untested, candidates=markers[~tested]),
+        "stack": stack.predict(untested, candidates=markers[~tested]),
         "best subset with kinship": best.predict(untested, candidates=markers[~tested]),
     }
 )
@@ -83,8 +83,8 @@ predictions.corrwith(genetic[~tested]).round(2)
 # ## Choosing lines
 #
 # These five go on to the next trial. The intervals are for the yield of one plot, and come from
-# folds that each repeat the selection.
+# the stack's held-out errors.
 
 # %%
-intervals = both.predict_interval(untested, candidates=markers[~tested], folds=5, progress=False)
+intervals = stack.predict_interval(untested, candidates=markers[~tested])
 intervals.nlargest(5, "mean").assign(truth=genetic).round(2)

@@ -93,7 +93,8 @@ inclusion.plot()
 #
 # ## Predicting a new group
 #
-# For prediction, the many genes with a small effect matter too.
+# For prediction, the many genes with a small effect matter too. The stack weighs fits with few
+# genes against fits with many, and says what error to expect.
 
 # %%
-pm.lmm("y ~ . + (1 | group)", data, polygenic=True).fit().summary()
+pm.lmm("y ~ . + (1 | group)", data).stack(folds=5, progress=False).summary()
