@@ -86,7 +86,7 @@ def _further_facts(spec: Specification, step: Step) -> dict[str, str]:
     if shares := known_shares(spec.response, step):
         listed = ", ".join(f"{name} {share:.1%}" for name, share in shares.items())
         scale = "" if spec.response.has_scale else ", on the link's scale"
-        facts["Share of variance"] = f"{listed}, beside the fixed effects{scale}"
+        facts["Share of variance"] = f"{listed} of what the fixed effects leave{scale}"
     if stored := recipe.candidates:
         facts["Candidates"] = f"{len(design.names) - stored.start:,}{stored.origin}"
         if stored.n_missing:

@@ -25,7 +25,7 @@ def survival_curves(curves: pd.DataFrame, ax: "Axes | None") -> "Figure":
         if not is_named:
             line.set(color=MAIN, linewidth=0.6, alpha=0.35)
     if is_named:
-        title = None if shown.index.name is None else literal(shown.index.name)
+        title = "row" if shown.index.name is None else literal(shown.index.name)
         ax.legend(fontsize="small", title=title)
     elif len(shown) < len(curves):
         ax.set_title(f"{len(shown)} of {len(curves):,} rows", fontsize="medium")

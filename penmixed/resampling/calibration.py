@@ -32,7 +32,7 @@ class HeldOut(NamedTuple):
 def held_out_errors(design: Design, fit: Fit, position: int, cv: CV, workers: Workers) -> HeldOut:
     folds, found = assign_folds(design, cv)[0], np.empty((2, design.n_rows))
     held_out = [folds == k for k in range(folds.max() + 1)]
-    outcomes = workers.run(partial(_errors, design, fit, position), held_out, "Calibration")
+    outcomes = workers.run(partial(_errors, design, fit, position), held_out, "Held-out errors")
     for rows, values in zip(held_out, outcomes, strict=True):
         found[:, rows] = values
     return HeldOut(*found)
