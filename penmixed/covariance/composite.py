@@ -15,7 +15,7 @@ from penmixed.covariance.known import KnownCovariance, KnownSpace
 from penmixed.covariance.marginal import Covariance, Solution
 from penmixed.covariance.serial import Whitening
 from penmixed.covariance.space import CovarianceSpace
-from penmixed.covariance.spectrum import SpectralCovariance, Spectrum, matrix_root
+from penmixed.covariance.spectrum import SpectralCovariance, Spectrum, compact, dense, matrix_root
 from penmixed.covariance.theta import Extra, Theta
 from penmixed.design.data import Design
 from penmixed.errors import InputError
@@ -33,6 +33,11 @@ class Part(NamedTuple):
     width: int  # effects per level
     columns: np.ndarray  # of Z; empty for the polygenic term
     entries: np.ndarray  # parameter, and the two effects within this part
+
+    def by_effect(self) -> list[slice]:
+        count = (self.rows.stop - self.rows.start) // self.width
+        firsts = (self.rows.start + a * count for a in range(self.width))
+        return [slice(first, first + count) for first in firsts]
 
 
 class CompositeSpace(KnownSpace):
@@ -52,9 +57,9 @@ class CompositeSpace(KnownSpace):
         spectral = largest is not None and design.series is None
         spectral = spectral and sizes[largest] >= sum(sizes[k] for k in sparse)  # type: ignore[index]
         in_base = [largest] if spectral else sparse
-        dense = [k for k in sizes if k not in in_base]
+        in_u = [k for k in sizes if k not in in_base]
         polygenic = sizes.get(POLYGENIC, 0) if POLYGENIC in in_base else 0
-        if (cells := n * (sum(sizes[k] for k in dense) + polygenic)) > MAX_DENSE_CELLS:
+        if (cells := n * (sum(sizes[k] for k in in_u) + polygenic)) > MAX_DENSE_CELLS:
             raise InputError(
                 f"This combination of covariances needs a dense matrix of {cells:,} cells, and the "
                 f"limit is {MAX_DENSE_CELLS:,}. Drop a random term, or use fewer rows."
@@ -70,7 +75,7 @@ class CompositeSpace(KnownSpace):
                 np.concatenate, zip(empty, *spans, strict=True)
             )
         self.parts: list[Part] = []
-        self._set_u(np.vstack([np.empty((0, n)), *(self._add_part(design, k) for k in dense)]))
+        self._set_u(np.vstack([np.empty((0, n)), *(self._add_part(design, k) for k in in_u)]))
 
     def _use_spectrum(self, design: Design, k: int) -> None:
         weights, n = design.weights, design.n_rows
@@ -106,8 +111,19 @@ class CompositeSpace(KnownSpace):
         return u
 
     def _set_u(self, u: np.ndarray) -> None:
+        """Beside a spectrum, U and its products are sparse if they can be."""
         weighted = u * np.sqrt(self.weights)
-        self.u, self.u_products, self.u_sums = u, weighted @ weighted.T, self.base.sum_by_effect(u)
+        self.u = self.compact_u = u
+        if isinstance(self.base, Spectrum):
+            self.compact_u, weighted = compact(u), compact(weighted)
+            self.u_sums = compact(self.base.sum_by_effect(self.compact_u))
+        else:
+            self.u_sums = self.base.sum_by_effect(u)
+        self.u_products = dense(weighted @ weighted.T)
+        # The columns of U, for each effect of each part.
+        self._blocks = [
+            [self.compact_u[rows].T for rows in part.by_effect()] for part in self.parts
+        ]
 
     def covariance(self, theta: Theta) -> Covariance:
         return super().covariance(theta) if self.lags else CompositeCovariance(self, theta)
@@ -120,17 +136,18 @@ class CompositeSpace(KnownSpace):
         return white
 
     def sum_by_effect(self, columns: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        return np.vstack([self.base.sum_by_effect(columns), self.u @ (columns * self.weights).T])
+        return np.vstack(
+            [self.base.sum_by_effect(columns), self.compact_u @ (columns * self.weights).T]
+        )
 
     def applied(self, x: np.ndarray) -> np.ndarray:
         """The columns (∂H/∂θₖ)x; that of an autocorrelation is left zero."""
-        v, sums = np.zeros((len(x), self.n_parameters)), self.u @ x
+        v, sums = np.zeros((len(x), self.n_parameters)), self.compact_u @ x
         v[:, self.base_parameters] = self.base.images(x)[:, :-1]
-        for part in self.parts:
-            u = self.u[part.rows].reshape(part.width, -1, len(x))
+        for part, u in zip(self.parts, self._blocks, strict=True):
             own = sums[part.rows].reshape(part.width, -1)
             for parameter, a, b in part.entries:
-                v[:, parameter] += own[b] @ u[a]
+                v[:, parameter] += u[a] @ own[b]
         return v
 
     def rank_bound(self) -> int:
@@ -167,10 +184,11 @@ class CompositeCovariance(KnownCovariance):
         self.logdet = self._base.logdet
         if space.parts:
             self._u_explained = self._base.explained(space.u_sums)
-            self._half = self._turned(space.u_products - self._u_explained.T @ self._u_explained)
-            self._lower, failed = lapack.dpotrf(
-                np.eye(len(space.u)) + self._turned(self._half.T), lower=1
-            )
+            self._pulls = self._u_explained.T
+            self._half = self._turned(space.u_products - dense(self._pulls @ self._u_explained))
+            whole = self._turned(self._half.T)
+            whole.flat[:: len(whole) + 1] += 1.0
+            self._lower, failed = lapack.dpotrf(whole.T, lower=1, overwrite_a=1)
             self.logdet += np.nan if failed else 2 * float(np.log(self._lower.diagonal()).sum())
 
     def _turned(self, x: np.ndarray, *, back: bool = False) -> np.ndarray:
@@ -192,11 +210,11 @@ class CompositeCovariance(KnownCovariance):
         return blas.dtrsm(1.0, self._lower, turned, side=1, lower=1, trans_a=1, overwrite_b=1).T
 
     def explained(self, sums: np.ndarray) -> np.ndarray:
-        split = len(self.space.u_sums)
+        split = self.space.u_sums.shape[0]
         by_base = self._base.explained(sums[:split])
         if not self.space.parts:
             return by_base
-        return np.vstack([by_base, self._reduced(sums[split:] - self._u_explained.T @ by_base)])
+        return np.vstack([by_base, self._reduced(sums[split:] - self._pulls @ by_base)])
 
     def solve(self, x: np.ndarray) -> Solution:
         space, base = self.space, self._base
@@ -204,16 +222,14 @@ class CompositeCovariance(KnownCovariance):
             return base.solve(x)
         if isinstance(base, SpectralCovariance):
             sums = space.base.sum_by_effect(x)
-            pull = (
-                space.u @ (self.weights * x)
-                - base.explained(sums[:, None])[:, 0] @ self._u_explained
-            )
+            pull = space.compact_u @ (self.weights * x)
+            pull -= self._pulls @ base.explained(sums[:, None])[:, 0]
         else:
             pull = space.u @ base.solve(x).solved
         spherical = lapack.dpotrs(self._lower, self._turned(pull), lower=1)[0]
         effects = self._turned(spherical, back=True)
         if isinstance(base, SpectralCovariance):
-            solution = base.solve(x - effects @ space.u, sums - space.u_sums @ effects)
+            solution = base.solve(x - effects @ space.compact_u, sums - space.u_sums @ effects)
         else:
             solution = base.solve(x - effects @ space.u)
         return solution._replace(quadratic=solution.quadratic + float(spherical @ spherical))
@@ -227,7 +243,7 @@ class CompositeCovariance(KnownCovariance):
         inverse = inverse + inverse.T
         inverse.flat[:: len(inverse) + 1] /= 2
         if isinstance(self._base, SpectralCovariance):
-            products = self._base.slope_products(space.u_sums)
+            products = dense(self._base.slope_products(space.u_sums))
             taken = np.vdot(inverse, self._turned(self._turned(products).T))
         else:
             taken = self._summed_slopes(self._base)

@@ -1,24 +1,10 @@
-"""A factor whose levels may be related: its families, and products with its columns of Z."""
+"""A factor whose levels may be related: its matrix's root, and products with its columns of Z."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from penmixed.covariance.spectrum import matrix_root
-
-
-def families(matrix: np.ndarray) -> np.ndarray:
-    """For each level, the first of those that a chain of non-zero entries links it to."""
-    found = np.full(len(matrix), -1)
-    for first in range(len(matrix)):
-        reached = [first] if found[first] < 0 else []
-        while len(reached):
-            found[reached] = first
-            linked = np.zeros(len(matrix), dtype=bool)
-            for level in reached:
-                linked |= matrix[level] != 0
-            reached = np.flatnonzero(linked & (found < 0)).tolist()
-    return found
 
 
 def family_root(matrix: np.ndarray, family: np.ndarray) -> Any:

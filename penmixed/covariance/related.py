@@ -14,10 +14,11 @@ from scipy.linalg import lapack, solve_triangular
 from penmixed.covariance.cells import CellCovariance, Cells, Partition, partition
 from penmixed.covariance.composite import MAX_DENSE_CELLS
 from penmixed.covariance.kernels import VANISHING_VARIANCE
-from penmixed.covariance.kin import Loadings, families, family_root
+from penmixed.covariance.kin import Loadings, family_root
 from penmixed.covariance.known import KnownCovariance, KnownSpace
 from penmixed.covariance.marginal import Covariance, Solution
 from penmixed.covariance.space import CovarianceSpace
+from penmixed.covariance.spectrum import families
 from penmixed.covariance.theta import Extra, Theta
 from penmixed.design.data import RandomFactor
 from penmixed.errors import InputError, listing
