@@ -10,7 +10,7 @@ from penmixed.covariance.theta import Theta
 from penmixed.design.data import Design
 from penmixed.errors import InputError
 from penmixed.inclusion.credible_sets import CredibleSet, credible_sets
-from penmixed.inclusion.posterior import Prior, own_g, theta_grid
+from penmixed.inclusion.posterior import Densities, Prior, own_g, theta_grid
 from penmixed.inclusion.sampler import Chain, Sampler
 from penmixed.penalties.kinds import Lasso
 from penmixed.response.families import response_of, space_of
@@ -61,7 +61,9 @@ def posterior(
     tasks = [
         (first[s][: prior.max_size].tolist(), seed) for s, seed in zip(starts, seeds, strict=True)
     ]
-    chains = sampling.workers.run(partial(_chain, design, prior, sampling.n_draws), tasks, "Chains")
+    chains = sampling.workers.run(
+        partial(_chain, Densities(design, prior), sampling.n_draws), tasks, "Chains"
+    )
 
     draws = [draw for chain in chains for draw in chain.draws]
     with single_blas_thread():
@@ -98,7 +100,7 @@ def first_duplicates(design: Design) -> np.ndarray:
 
 
 def _chain(
-    design: Design, prior: Prior, n_draws: int, task: tuple[list[int], np.random.SeedSequence]
+    densities: Densities, n_draws: int, task: tuple[list[int], np.random.SeedSequence]
 ) -> Chain:
     start, seed = list(dict.fromkeys(task[0])), task[1]
-    return Sampler(Prepared(design, Lasso()).problem, prior, start, seed).run(n_draws)
+    return Sampler(densities, start, seed).run(n_draws)

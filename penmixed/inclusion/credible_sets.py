@@ -31,15 +31,16 @@ def credible_sets(draws: list[tuple[int, ...]], x: np.ndarray, level: float) -> 
         if not free[seed]:
             continue
         alike = np.abs(drawn[:, seed] @ drawn) >= MIN_CORRELATION * (len(x) - 1)
-        chosen, open_ = [seed], weights.copy()
+        others = np.flatnonzero(free & alike)
+        chosen, open_, holders = [seed], weights.copy(), holds[:, others].T
         while True:
-            open_[holds[:, [chosen[-1]]].indices] = 0.0
-            filled = (open_ @ holds) * (free & alike)
+            open_[holds.indices[holds.indptr[chosen[-1]] : holds.indptr[chosen[-1] + 1]]] = 0.0
+            filled = holders @ open_
             # A stand-in appears mostly where the others do not; another effect appears anywhere.
-            filled[filled < 0.5 * shares] = 0.0
+            filled[filled < 0.5 * shares[others]] = 0.0
             if 1 - open_.sum() >= level or not filled.any() or len(chosen) == MAX_SIZE:
                 break
-            chosen.append(filled.argmax())
+            chosen.append(others[filled.argmax()])
         if (coverage := 1 - float(open_.sum())) >= level:
             free[chosen] = False
             found.append(CredibleSet(columns[chosen].tolist(), coverage))

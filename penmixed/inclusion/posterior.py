@@ -9,12 +9,18 @@ and hide the other columns.
 """
 
 import math
+import threading
 from typing import NamedTuple
 
 import numpy as np
 
 from penmixed.covariance.space import CovarianceSpace
 from penmixed.covariance.theta import Theta
+from penmixed.design.data import Design
+from penmixed.inclusion.kernels import log_likelihood
+from penmixed.inclusion.shared_rows import Shared, SharingWhitened, shared_by_all
+from penmixed.penalties.kinds import Lasso
+from penmixed.solver.prepared import Prepared
 from penmixed.solver.problem import Problem
 from penmixed.subsets.whitened import Whitened
 
@@ -24,6 +30,7 @@ SIZE_DECAY = 0.8  # the prior probability of each size, relative to the one befo
 # of effects makes the full posterior overconfident.
 POWER = 0.85
 _MAX_THETAS = 13
+_CACHED_COLUMNS = 100_000  # at each θ, over all values of g
 _STAND_IN = 100.0  # a column that loses less z² than this in a huge effect's place shares its prior
 
 
@@ -83,34 +90,53 @@ def theta_grid(space: CovarianceSpace, fitted: Theta, null: Theta) -> list[Theta
 class Density:
     """The posterior at one θ of the grid."""
 
-    def __init__(self, problem: Problem, prior: Prior, theta: Theta) -> None:
+    def __init__(self, problem: Problem, prior: Prior, theta: Theta, shared: Shared | None) -> None:
         df = problem.space.n_rows - len(problem.free)
         self._prior, self.df = prior, round(POWER * df)
         covariance = problem.space.covariance(theta)
-        self.whitened = whitened = Whitened(problem, covariance, problem.target)
+        if shared and covariance.weights is problem.space.weights:
+            self.whitened: Whitened = SharingWhitened(problem, covariance, shared)
+        else:
+            self.whitened = Whitened(problem, covariance, problem.target)
+        whitened = self.whitened
         self._logdet = (covariance.logdet + whitened.logdet_free) * self.df / df
         usable = whitened.squares > whitened.floor
         self._weights = prior.copies * np.sqrt(np.where(usable, whitened.squares, 0.0))
+        self._columns: dict[float, np.ndarray] = {}
 
-    def columns(self, g: float, which: np.ndarray | slice) -> np.ndarray:
-        """As `gibbs_moves` takes them."""
-        whitened, gs = self.whitened, np.maximum(self._prior.own_g[which], g)
-        squares, weights = (
-            whitened.squares[which] * (1 + 1 / gs),
-            self._weights[which] / np.sqrt(gs),
-        )
-        return np.array([squares, whitened.products[which], weights])
+    def columns(self, g: float) -> np.ndarray:
+        """As the kernels take them."""
+        if g not in self._columns:
+            if len(self._columns) * len(self._weights) > _CACHED_COLUMNS:
+                del self._columns[next(iter(self._columns))]
+            whitened, gs = self.whitened, np.maximum(self._prior.own_g, g)
+            squares, weights = whitened.squares * (1 + 1 / gs), self._weights / np.sqrt(gs)
+            self._columns[g] = np.array([squares, whitened.products, weights])
+        return self._columns[g]
 
-    def log(self, subset: list[int], g: float) -> float:
-        whitened, (squares, products, weights) = (
-            self.whitened,
-            self.columns(g, np.array(subset, int)),
+    def gram(self, columns: np.ndarray) -> np.ndarray:
+        return self.whitened.gram(columns) if len(columns) else np.empty((0, 0))
+
+    def log(self, subset: np.ndarray, gram: np.ndarray, g: float) -> float:
+        """Up to the prior of the subset, whose Gram matrix is given."""
+        work, total = np.empty((len(subset) + 1,) * 2), self.whitened.total
+        return (
+            log_likelihood(gram, subset, self.columns(g), total, self.df, work) - self._logdet / 2
         )
-        if not weights.all():
-            return -math.inf
-        gram = whitened.gram(subset)
-        np.fill_diagonal(gram, squares)
-        rss = whitened.total - products @ np.linalg.solve(gram, products)
-        logdet = self._logdet + np.linalg.slogdet(gram)[1]
-        likelihood = np.log(weights).sum() - (logdet + self.df * math.log(rss)) / 2
-        return self._prior.of_size(len(subset)) + likelihood
+
+
+class Densities:
+    """Those of the grid, made on demand. Chains in one thread share them, and their Gram rows."""
+
+    def __init__(self, design: Design, prior: Prior) -> None:
+        self._design, self.prior = design, prior
+        self._by_thread: dict[int, tuple[Problem, Shared | None, dict[int, Density]]] = {}
+
+    def __getitem__(self, place: int) -> Density:
+        if (thread := threading.get_ident()) not in self._by_thread:
+            problem = Prepared(self._design, Lasso()).problem
+            self._by_thread[thread] = problem, shared_by_all(problem), {}
+        problem, shared, made = self._by_thread[thread]
+        if place not in made:
+            made[place] = Density(problem, self.prior, self.prior.thetas[place], shared)
+        return made[place]

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from penmixed.inclusion.kernels import gibbs_moves
-from penmixed.inclusion.posterior import G_GRID, Density, Prior
-from penmixed.solver.problem import Problem
+from penmixed.inclusion.posterior import G_GRID, Densities
 
 _POOL = 400
 _DRAWS_PER_SWEEP, _MOVES_PER_DRAW = 5, 8
@@ -24,21 +23,18 @@ class Chain(NamedTuple):
 
 class Sampler:
     def __init__(
-        self, problem: Problem, prior: Prior, start: list[int], seed: np.random.SeedSequence
+        self, densities: Densities, start: list[int], seed: np.random.SeedSequence
     ) -> None:
-        self._problem, self._prior, self._rng = problem, prior, np.random.default_rng(seed)
-        self._densities: dict[int, Density] = {}
+        self._densities, self._rng = densities, np.random.default_rng(seed)
+        self._prior = prior = densities.prior
         self._growth = np.exp(np.diff([prior.of_size(k) for k in range(prior.max_size + 2)]))
-        self._subset, self._level = start, 1
-        places = range(len(prior.thetas))
-        self._place = max(places, key=lambda k: self._density(k).log(start, G_GRID[self._level]))
+        self._subset, self._level = np.array(start, np.int64), 1
         self._pool, self._grams = np.empty(0, dtype=np.int64), dict[int, np.ndarray]()
         self._position = np.full(len(prior.copies), -1)
-
-    def _density(self, place: int) -> Density:
-        if place not in self._densities:
-            self._densities[place] = Density(self._problem, self._prior, self._prior.thetas[place])
-        return self._densities[place]
+        self._known: np.ndarray | None = None  # the members' Gram matrix, if the last move left it
+        self._place = max(
+            range(len(prior.thetas)), key=lambda k: self._log(k, self._level, self._gram(k))
+        )
 
     def run(self, n_draws: int) -> Chain:
         tally, n_sweeps = np.zeros(len(self._position)), -(-n_draws // _DRAWS_PER_SWEEP)
@@ -67,60 +63,71 @@ class Sampler:
 
     def _moves(
         self,
-        rows: np.ndarray,
-        row_of: np.ndarray,
-        columns: np.ndarray,
-        subset: list[int],
-        count: int,
+        table: tuple[np.ndarray, np.ndarray, np.ndarray],
+        subset: np.ndarray,
+        counts: tuple[int, int],
+        work: np.ndarray,
         tally: np.ndarray,
-    ) -> list[int]:
-        density, members = self._density(self._place), np.array(subset + [0] * count, np.int64)
-        work, uniforms = np.empty((len(members) + 4, len(tally))), self._rng.random((count, 2))
-        model = density.whitened.total, density.df, self._growth
-        size = gibbs_moves(
-            rows, row_of, columns, *model, members, len(subset), uniforms, work, tally
-        )
-        return members[:size].tolist()
+    ) -> np.ndarray:
+        """So many draws, with so many moves before each. All is as `gibbs_moves` has it."""
+        density, (n_draws, n_moves), room = self._densities[self._place], counts, len(work) - 4
+        members, draws = np.empty(room, np.int64), np.zeros((n_draws, room + 1), np.int64)
+        members[: len(subset)] = subset
+        uniforms = self._rng.random((n_draws * n_moves, 2))
+        model = *table, density.whitened.total, density.df, self._growth
+        gibbs_moves(*model, members, len(subset), uniforms, work, np.empty(room), tally, draws)
+        return draws
 
     def _move_anywhere(self, tally: np.ndarray) -> None:
-        density, row_of = self._density(self._place), np.empty(len(tally), dtype=np.int64)
-        row_of[self._subset] = np.arange(len(self._subset))
-        rows, columns = (
-            density.whitened.rows(self._subset),
-            density.columns(G_GRID[self._level], np.s_[:]),
-        )
-        self._subset = self._moves(rows, row_of, columns, self._subset, 1, tally)
+        density, row_of = self._densities[self._place], np.empty(len(tally), dtype=np.int64)
+        row_of[self._subset] = np.arange(size := len(self._subset))
+        # To stay in the cache, the factor overwrites the rows. In one move, it is a row behind.
+        work = np.empty((size + 5, len(tally)))
+        rows = density.whitened.rows(self._subset.tolist(), work[1 : size + 1])
+        table = rows, row_of, density.columns(G_GRID[self._level])
+        draw = self._moves(table, self._subset, (1, 1), work, tally)[0]
+        self._subset = draw[1 : 1 + draw[0]]
 
     def _move_in_the_pool(self, tally: np.ndarray) -> list[tuple[int, ...]]:
         """Members from outside the pool come after it, and stay where they are."""
-        density, size, spare = self._density(self._place), len(self._pool), self._prior.max_size
+        density, size, spare = self._densities[self._place], len(self._pool), self._prior.max_size
         if self._place not in self._grams:
-            self._grams[self._place] = np.pad(
-                density.whitened.gram(self._pool.tolist()), (0, spare)
-            )
-        gram, outside = self._grams[self._place], [j for j in self._subset if self._position[j] < 0]
-        which = np.concatenate([self._pool, outside]).astype(np.int64)
-        rows = density.whitened.rows(outside)[:, which]
-        gram[size : len(which), : len(which)], gram[: len(which), size : len(which)] = rows, rows.T
-        columns = density.columns(G_GRID[self._level], which)
+            self._grams[self._place] = np.pad(density.gram(self._pool), (0, spare))
+        gram, subset, which = self._grams[self._place], self._position[self._subset], self._pool
+        if outside := [k for k, at in enumerate(subset.tolist()) if at < 0]:
+            which = np.concatenate([which, self._subset[outside]])
+            rows, end = density.whitened.rows(which[size:].tolist()).take(which, axis=1), len(which)
+            gram[size:end, :end], gram[:end, size:end] = rows, rows.T
+            subset[outside] = range(size, end)
+        columns = density.columns(G_GRID[self._level]).take(which, axis=1)
         columns[2, size:] = 0.0
-        subset = [k for k in self._position[self._subset].tolist() if k >= 0]
-        subset += range(size, len(which))
-        counts, row_of, draws = np.zeros(len(which)), np.arange(len(which)), []
-        for _ in range(_DRAWS_PER_SWEEP):
-            subset = self._moves(gram, row_of, columns, subset, _MOVES_PER_DRAW, counts)
-            draws.append(tuple(which[subset].tolist()))
+        counts, work = np.zeros(len(which)), np.empty((spare + 5, len(which)))
+        table, moves = (gram, np.arange(len(which)), columns), (_DRAWS_PER_SWEEP, _MOVES_PER_DRAW)
+        draws = self._moves(table, subset, moves, work, counts)
         tally += counts[:size]
-        self._subset = list(draws[-1])
-        return draws
+        sizes = draws[:, 0].tolist()
+        last, named = draws[-1, 1 : 1 + sizes[-1]], which.take(draws[:, 1 : 1 + max(sizes)])
+        self._subset, self._known = named[-1, : len(last)], gram[last[:, None], last]
+        return [tuple(draw[:count]) for draw, count in zip(named.tolist(), sizes, strict=True)]
+
+    def _gram(self, place: int) -> np.ndarray:
+        """Of the members."""
+        if place in self._grams and (at := self._position[self._subset]).min(initial=0) >= 0:
+            return self._grams[place][at[:, None], at]
+        return self._densities[place].gram(self._subset)
+
+    def _log(self, place: int, level: int, gram: np.ndarray) -> float:
+        return self._densities[place].log(self._subset, gram, G_GRID[level])
 
     def _move_on_the_grids(self) -> None:
         """Metropolis steps of one or two places in θ, then in g."""
-        here = self._density(self._place).log(self._subset, G_GRID[self._level])
-        for in_theta, draw in zip((True, False), self._rng.random(2), strict=True):
+        gram = self._gram(self._place) if self._known is None else self._known
+        here, self._known = self._log(self._place, self._level, gram), None
+        for in_theta, draw in zip((True, False), self._rng.random(2).tolist(), strict=True):
             step = (-2, -1, 1, 2)[int(4 * draw)]
             place, level = self._place + step * in_theta, self._level + step * (not in_theta)
             if 0 <= place < len(self._prior.thetas) and 0 <= level < len(G_GRID):
-                there = self._density(place).log(self._subset, G_GRID[level])
+                other = self._gram(place) if in_theta else gram
+                there = self._log(place, level, other)
                 if -self._rng.exponential() < there - here:
-                    self._place, self._level, here = place, level, there
+                    self._place, self._level, here, gram = place, level, there, other

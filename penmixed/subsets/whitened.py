@@ -12,7 +12,7 @@ from penmixed.solver.problem import Problem
 
 # A column with less than this share of its square left adds nothing that doubles can resolve.
 ALIASED = 1e-9
-_CACHED_CELLS = 4_000_000
+CACHED_CELLS = 4_000_000
 
 
 class Remainder(NamedTuple):
@@ -45,25 +45,26 @@ class Whitened:
         self.anchor: float | None = None  # where σ² is one: the log-likelihood at an rss of zero
         self._rows: dict[int, np.ndarray] = {}
 
-    def rows(self, members: Sequence[int]) -> np.ndarray:
+    def rows(self, members: Sequence[int], out: np.ndarray | None = None) -> np.ndarray:
         """Their rows of the Gram matrix."""
-        rows = np.empty((len(members), len(self.squares)))
+        rows = np.empty((len(members), len(self.squares))) if out is None else out
         for k, j in enumerate(members):
             row = self._rows.pop(j, None)
             if row is None:
-                solved = self.covariance.solve(self._columns[j]).solved
-                row = self._columns.dot(solved) - self._free[:, j].dot(self._free)
-                if len(self._rows) > max(_CACHED_CELLS // len(row), 2 * len(members)):
+                row = self._row(j)
+                if len(self._rows) > max(CACHED_CELLS // len(row), 2 * len(members)):
                     del self._rows[next(iter(self._rows))]
             rows[k] = self._rows[j] = row
         return rows
 
-    def gram(self, columns: Sequence[int]) -> np.ndarray:
+    def _row(self, j: int) -> np.ndarray:
+        solved = self.covariance.solve(self._columns[j]).solved
+        return self._columns.dot(solved) - self._free[:, j].dot(self._free)
+
+    def gram(self, columns: np.ndarray) -> np.ndarray:
         """Among these columns alone."""
-        index = list(columns)
-        block, free = self._columns[index], self._free[:, index]
-        solved = np.array([self.covariance.solve(column).solved for column in block])
-        return solved.reshape(block.shape) @ block.T - free.T @ free
+        free = self._free.take(columns, axis=1)
+        return self.covariance.gram_of(self._columns[columns]) - free.T.dot(free)
 
     def given(self, members: Sequence[int]) -> Remainder | None:
         """None if the members are aliased."""

@@ -9,7 +9,7 @@ import pytest
 
 import penmixed as pm
 from penmixed.inclusion import chains as inclusion
-from penmixed.inclusion import posterior, sampler
+from penmixed.inclusion import kernels, posterior, sampler
 from tests.support import small, visits
 
 
@@ -49,7 +49,8 @@ def test_against_enumeration(pool, monkeypatch):
     monkeypatch.setattr(inclusion, "theta_grid", recorded)
     monkeypatch.setattr(sampler, "_POOL", pool)
     data = correlated()
-    found = pm.lmm("y ~ . + (1 | group)", data).inclusion(level=0.8, progress=False)
+    # Four chains estimate the error too roughly for the bounds below.
+    found = pm.lmm("y ~ . + (1 | group)", data).inclusion(level=0.8, n_chains=16, progress=False)
     models, weights = exact(data, [theta.values[0] for theta in grids[0]])
     assert ((weights @ models > 0.2) & (weights @ models < 0.8)).any()
     # Columns outside the pool get a fortieth of the moves, so allow for the Monte Carlo error.
@@ -84,9 +85,9 @@ def test_the_seed_decides_and_n_jobs_does_not():
 
 
 def test_chains_that_disagree_are_noticed(monkeypatch):
-    def stuck(design, prior, n_draws, task):
+    def stuck(densities, n_draws, task):
         column = 1 + task[1].spawn_key[0]
-        return sampler.Chain(np.eye(len(design.names))[column], [(column,)] * n_draws)
+        return sampler.Chain(np.eye(len(densities.prior.copies))[column], [(column,)] * n_draws)
 
     monkeypatch.setattr(inclusion, "_chain", stuck)
     with pytest.warns(pm.ConvergenceWarning, match="disagree about 'x2'"):
@@ -114,3 +115,26 @@ def test_a_huge_effect_shares_its_probability_with_a_near_twin():
     data["y"] += 1000 * data["x9"]
     found = pm.lmm("y ~ . + (1 + x2 | group)", data).inclusion(n_draws=200)
     assert {"x9", "twin"} in map(set, found.sets) and ["x3"] in found.sets
+
+
+@pytest.mark.parametrize("df", [24, 25])
+def test_an_updated_factor_gives_the_moves_of_a_fresh_one(df):
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(12, 30)) + rng.normal(size=30), rng.normal(size=30)
+    gram, uniforms = x @ x.T, rng.random((300, 2))
+    columns = np.array([1.04 * gram.diagonal(), x @ y, np.append(0.0, np.full(11, 2.0))])
+    model = gram, np.arange(12), columns, y @ y, df, np.ones(13)
+
+    def run(stride):
+        members, tally = np.arange(13), np.zeros(12)
+        draws, size = np.zeros((300, 14), np.int64), 3
+        for first in range(0, 300, stride):
+            own, scratch = slice(first, first + stride), (np.empty((17, 12)), np.empty(13))
+            kernels.gibbs_moves(*model, members, size, uniforms[own], *scratch, tally, draws[own])
+            size = int(draws[own][-1, 0])
+        return tally, draws
+
+    (tally, draws), (fresh_tally, fresh_draws) = run(300), run(1)
+    np.testing.assert_array_equal(draws, fresh_draws)
+    np.testing.assert_allclose(tally, fresh_tally, rtol=1e-10)
+    assert tally[0] == 300 and np.ptp(draws[:, 0]) > 3
