@@ -22,7 +22,7 @@ from penmixed.inference import wald
 from penmixed.inference.cluster_robust import Sandwich, lone_cluster_note
 from penmixed.inference.clusters import Clusters
 from penmixed.inference.multiplicity import ADJUSTMENTS, adjusted
-from penmixed.inference.nodewise import Nodewise
+from penmixed.inference.nodewise import Nodewise, Residual
 from penmixed.inference.satterthwaite import Satterthwaite
 from penmixed.inference.start import doubt_about, starting_columns
 from penmixed.inference.working import blind_covariance, working_model
@@ -156,10 +156,17 @@ class _Debiaser:
         blind = blind_covariance(design, effects, start)
         self._finder = Nodewise(design, blind, start.columns) if blind else self._nodewise
 
-    def __call__(self, j: int) -> tuple[float, float, float]:
+    def __call__(self, columns: np.ndarray) -> np.ndarray:
+        """Estimates, standard errors and degrees of freedom, as three rows."""
+        wanted = np.unique(columns[np.isfinite(self._design.penalty_factor[columns])])
+        estimates = np.full((len(self._design.names), 3), np.nan)
+        for j, found in self._finder.residuals(wanted):
+            if found is not None:
+                estimates[j] = self._estimate(j, found)
+        return estimates[columns].T
+
+    def _estimate(self, j: int, found: Residual) -> tuple[float, float, float]:
         design, start = self._design, self._start
-        if np.isinf(design.penalty_factor[j]) or (found := self._finder.residual(j)) is None:
-            return math.nan, math.nan, math.nan
         values, z, leverage = (
             found if self._finder is self._nodewise else self._nodewise.adopted(j, found[0])
         )
@@ -183,14 +190,13 @@ def _debiased(
     clusters: Clusters | None,
     columns: np.ndarray,
 ) -> np.ndarray:
-    estimates, shared = np.empty((3, len(columns))), _Debiaser(design, space, start, clusters)
+    estimates = _Debiaser(design, space, start, clusters)(columns)
     for k, j in enumerate(columns.tolist()):
-        estimates[:, k] = shared(j)
         if not estimates[2, k] < _FEW or j in start.columns or not _is_between(design, j):
             continue
         own = _fitted(design, space, np.append(start.columns, j))
         if own.converged and j not in separating_columns(design, space, own):
-            estimates[:, k] = _Debiaser(design, space, own, clusters)(j)
+            estimates[:, [k]] = _Debiaser(design, space, own, clusters)(columns[[k]])
     return estimates
 
 

@@ -1,6 +1,7 @@
 """The residual of one column after a lasso on the others, in the inner product of H⁻¹."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +9,18 @@ import numpy as np
 from penmixed.covariance.marginal import Covariance, Solution
 from penmixed.design.data import Design
 from penmixed.design.scaling import Scaling
+from penmixed.inference.lassos import Found, Frame, ImplicitFrame, WhiteFrame, lassos
 from penmixed.penalties.operators import SeparableOperator
+from penmixed.runtime.parallel import spans
 
 # The penalty is this share of √(2 log p / n), times the size of z. It follows z down, as in the
 # scaled lasso. A heavier one gives intervals that cover too seldom among correlated columns.
 PENALTY_SHARE = 0.25
-ROUNDS = 2
-_ADMITTED = 25
+# Up to this many rows, a dense root of H⁻¹ is cheap. It pays from about so many columns on.
+_MAX_WHITENED_ROWS, _MIN_WHITENED_TARGETS = 500, 32
+_BATCH, _BATCH_CELLS = 128, 4_000_000  # lassos that share their passes over X
+
+Residual = tuple[np.ndarray, Solution, float]
 
 
 class _Column(NamedTuple):
@@ -56,23 +62,52 @@ class Nodewise:
         target, means = dual @ basis / dual.dot(dual), scaling.absorbed_means(own[0])
         return _Column(target, turn @ basis, turn @ solved_basis, 1.0, means)
 
-    def adopted(self, j: int, values: np.ndarray) -> tuple[np.ndarray, Solution, float]:
-        """As `residual`, for a z that was found in another inner product."""
+    def adopted(self, j: int, values: np.ndarray) -> Residual:
+        """As `residuals`, for a z that was found in another inner product."""
         target, basis, solved_basis, unit, _ = self._apart(j)
         z = self._covariance.solve(values := values - (solved_basis @ values) @ basis)
         return values, z, float(z.solved @ target) * unit
 
-    def residual(self, j: int) -> tuple[np.ndarray, Solution, float] | None:
-        """z, H⁻¹z, and zᵀH⁻¹xⱼ in the data's units; None if other columns duplicate column j."""
-        target, basis, solved_basis, unit, means = self._apart(j)
-        if j not in self.scaling.free and not np.abs(target).max() > 1e-7:
-            return None
-        values, z, mu = self._lasso(j, target, basis, solved_basis, means)
-        leverage = float(z.solved @ target)
+    def residuals(self, columns: np.ndarray) -> Iterator[tuple[int, Residual | None]]:
+        """For each column j, in any order: z, H⁻¹z, and zᵀH⁻¹xⱼ in the data's units.
+
+        None if other columns duplicate column j.
+        """
+        is_free = np.isin(columns, self.scaling.free)
+        for j in columns[is_free].tolist():
+            target, basis, solved_basis, _, means = self._apart(j)
+            own = ImplicitFrame(self._x, self._covariance, basis, solved_basis, target, means)
+            [found] = lassos(own, self._operator, self._level, [(j, target)])
+            yield (
+                j,
+                self._checked(found, target, target - found.coef @ own.rows(found.members), 1.0),
+            )
+        shared = ImplicitFrame(self._x, self._covariance, self._basis, self._solved_basis)
+        frame: Frame = shared
+        others, (p, n) = columns[~is_free], self._x.shape
+        if n <= _MAX_WHITENED_ROWS and len(others) >= _MIN_WHITENED_TARGETS:
+            frame = WhiteFrame(shared, self._operator.weights)
+        for batch in spans(len(others), min(_BATCH, _BATCH_CELLS // max(p, n))):
+            targets = shared.rows(which := others[batch])
+            has_rest = np.abs(targets).max(axis=1) > 1e-7
+            yield from ((j, None) for j in which[~has_rest].tolist())
+            targets, which = targets[has_rest], which[has_rest]
+            tasks = list(zip(which.tolist(), frame.rows(which), strict=True))
+            fits = lassos(frame, self._operator, self._level, tasks)
+            for found, target in zip(fits, targets, strict=True):
+                values = target - shared.projected(found.coef.dot(self._x[found.members]))
+                unit = float(self.scaling.units[found.column])
+                yield found.column, self._checked(found, target, values, unit)
+
+    def _checked(
+        self, found: Found, target: np.ndarray, values: np.ndarray, unit: float
+    ) -> Residual | None:
+        z, j = self._covariance.solve(values), found.column
+        leverage = float(z.solved.dot(target)) * unit
         # KKT bounds z's product with every other column by this; a duplicate meets the bound.
-        if not leverage * unit > mu * self.norms[j] * self._design.spread[j] * (1 + 1e-6):
+        if not leverage > found.mu * self.norms[j] * self._design.spread[j] * (1 + 1e-6):
             return None
-        return values, z, leverage * unit
+        return values, z, leverage
 
     def including(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An orthonormal basis of the free columns and z, and z's coordinates in it."""
@@ -82,44 +117,3 @@ class Nodewise:
         if size <= 1e-7 * np.linalg.norm(within):
             return self._basis, within
         return np.vstack([self._basis, rest / size]), np.append(within, size)
-
-    def _lasso(
-        self,
-        j: int,
-        target: np.ndarray,
-        basis: np.ndarray,
-        solved_basis: np.ndarray,
-        means: np.ndarray | None,
-    ) -> tuple[np.ndarray, Solution, float]:
-        """Each column in the data's own origin holds `means` times the target, if that is given."""
-        covariance, operator = self._covariance, self._operator
-
-        def rescored(z: Solution) -> np.ndarray:
-            slopes = self._x.dot(z.solved)
-            return operator.scores(
-                slopes if means is None else slopes + means * z.solved.dot(target)
-            )
-
-        z, block, coef = covariance.solve(target), target[None], np.array([-1.0])
-        members, scores, mu, values = np.empty(0, dtype=np.int64), rescored(z), 0.0, target
-        for _ in range(ROUNDS):
-            mu, is_new = self._level * math.sqrt(z.quadratic), True
-            while True:
-                scores[j] = scores[members] = 0.0
-                newcomers = np.flatnonzero(scores > mu * (1 + 1e-7))
-                if not (len(newcomers) or (is_new and len(members))):
-                    break
-                if len(newcomers) > (room := _ADMITTED + len(members)):
-                    newcomers = newcomers[np.argpartition(-scores[newcomers], room)[:room]]
-                added = self._x[newcomers]
-                added = added if means is None else added + np.outer(means[newcomers], target)
-                block = np.concatenate([block, added - (added @ solved_basis.T) @ basis])
-                members, is_new = np.concatenate([members, newcomers]), False
-                coef = np.concatenate([coef, np.zeros(len(newcomers))])
-                tolerance = 1e-8 * math.sqrt(z.quadratic)
-                operator.minimize(covariance.gram_of(block), coef, members, mu, tolerance)
-                z = covariance.solve(values := -coef.dot(block))
-                scores = rescored(z)
-                kept = np.append(True, scores[members] > 0.9 * mu)
-                block, coef, members = block[kept], coef[kept], members[kept[1:]]
-        return values, z, mu

@@ -5,7 +5,7 @@ from sklearn.linear_model import Lasso
 from statsmodels.stats.multitest import multipletests
 
 import penmixed as pm
-from penmixed.inference import nodewise
+from penmixed.inference import lassos, nodewise
 from penmixed.resampling.halves import random_halves
 from penmixed.resampling.multisplit import aggregate
 from tests.support import FORMULA, crossed, small
@@ -31,7 +31,7 @@ def test_debiasing_matches_dense_whitening_and_scikit_learn(res, name):
     rest = x - basis @ (basis.T @ x)
     z = target = rest[:, names.get_loc(name)]
     others = rest[:, penalized] / norms[penalized]
-    for _ in range(nodewise.ROUNDS):
+    for _ in range(lassos.ROUNDS):
         alpha = nodewise.PENALTY_SHARE * np.sqrt(2 * np.log(150) / n) * np.linalg.norm(z) / n
         lasso = Lasso(alpha, fit_intercept=False, tol=1e-13, max_iter=10**6).fit(others, target)
         z = target - lasso.predict(others)
