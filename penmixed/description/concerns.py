@@ -132,8 +132,8 @@ def notes(spec: Specification, fit: Fit, position: int) -> list[str]:
     step, found = fit.steps[position], []
     if fit.kind == "refit":
         found.append(
-            "The p-values and intervals of selected columns are optimistic, since the same data "
-            "chose them. For those columns, use debias() on the fit before refit()."
+            "Standard errors and p-values ignore the selection, so they are optimistic for the "
+            "selected columns. Test those with debias(), in place of refit()."
         )
     if fit.kind == "subset":
         found.append("The columns were searched for, so their effects tend to be too large.")

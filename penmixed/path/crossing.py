@@ -103,4 +103,4 @@ def _usable(falling: list[tuple[Point, Point]]) -> str:
     if not ranges:
         return "No value of lam gives one of the larger models. "
     spans = " and ".join(f"{low:.4g} to {high:.4g}" for low, high in ranges)
-    return f"The usable range is {spans}. "
+    return f"The usable range is {spans}, among the models tried. "

@@ -225,7 +225,7 @@ def _name_points(ax: "Axes", x: np.ndarray, y: np.ndarray, rows: pd.Series) -> N
 def _autocorrelations(ax: "Axes", lagged: pd.DataFrame) -> None:
     lags, band = lagged.index.to_numpy(), 1.96 / np.sqrt(lagged["pairs"].to_numpy())
     kinds = lagged.drop(columns=["pairs", "expected"])
-    label = f"expected {kinds.columns[-1]}"
+    label = f"range by chance, {kinds.columns[-1]}"
     ax.bar(lags, 2 * band, 1.0, lagged["expected"] - band, color=MUTED, alpha=0.25, label=label)
     ax.use_sticky_edges = False  # or the axis would end at the band's lower edge
     for k, (name, color) in enumerate(zip(kinds, (MAIN, ACCENT), strict=False)):
