@@ -15,13 +15,18 @@ class Profiled(Covariance):
         self.weights, self.logdet = whole.weights, whole.logdet
         solved = np.array([whole.solve(row).solved for row in shifts]).reshape(shifts.shape)
         values, vectors = np.linalg.eigh(solved @ shifts.T + ridge)
-        kept = values > 1e-13 * values.max(initial=0.0)
+        self._largest = values.max(initial=0.0)
+        kept = values > 1e-13 * self._largest
         self._taken = (vectors[:, kept] / np.sqrt(values[kept])).T @ solved
 
     def standing_for(self, residual: np.ndarray) -> np.ndarray:
         """The vector that P takes to H⁻¹ times `residual`."""
         slopes = self._shifts @ self._whole.solve(residual).solved
-        return residual + (np.linalg.pinv(self._ridge, 1e-10, True) @ slopes) @ self._shifts
+        values, vectors = np.linalg.eigh(self._ridge)
+        # Near separation all of R can vanish, and dividing by it would only blow up rounding.
+        kept = values > 1e-10 * self._largest
+        along = vectors[:, kept] @ (slopes @ vectors[:, kept] / values[kept])
+        return residual + along @ self._shifts
 
     def solve(self, x: np.ndarray) -> Solution:
         whole, taken = self._whole.solve(x), self._taken.dot(x)

@@ -154,5 +154,7 @@ def as_least_squares(
     if not isinstance(mode := effects.given, Mode):
         return effects.covariance, design.y - design.offset
     response, weights = mode.working(_LEAST_WEIGHT)
-    covariance, target = space.weighted(mode.covariance.theta, weights), response - design.offset
-    return with_free_baseline(mode, covariance, target) if is_profiled else (covariance, target)
+    covariance, residual = space.weighted(mode.covariance.theta, weights), response - mode.fixed
+    if is_profiled:
+        covariance, residual = with_free_baseline(mode, covariance, residual)
+    return covariance, mode.fixed - design.offset + residual

@@ -52,8 +52,9 @@ class SubsetFitter:
         assert last.mode is not None
         response, weights = last.mode.working(_LEAST_WEIGHT)
         covariance = problem.space.weighted(last.mode.covariance.theta, weights)
+        covariance, residual = with_free_baseline(last.mode, covariance, response - last.mode.fixed)
         whitened = Whitened(
-            problem, *with_free_baseline(last.mode, covariance, response - problem.response.offset)
+            problem, covariance, last.mode.fixed - problem.response.offset + residual
         )
         left = whitened.given(columns.tolist())
         whitened.anchor = point.llf + (left.rss if left else whitened.total) / 2

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pytest
 from scipy.special import expit
 
 import penmixed as pm
-from tests.support import REFERENCE
+from tests.support import REFERENCE, small
 from tests.support.dense import columns, lasso_slope
 from tests.support.dense_baseline import DenseBaseline
 
@@ -157,3 +158,21 @@ def test_what_is_not_offered():
     with pytest.raises(pm.InputError, match="needs the family 'cox'"):
         res.predict_survival()
     assert not hasattr(res, "concordance")
+
+
+@pytest.mark.filterwarnings("ignore::penmixed.PenmixedWarning")
+@pytest.mark.parametrize("seed", [0, 3])
+def test_the_search_finds_the_best_further_column_beside_strong_ones(seed):
+    data = small(seed, p=30, q=1, rho=0.8)
+    data["y"] = pd.qcut(data["y"], 3)
+    found = model("y ~ . + (1 | group)", data).best_subset(max_selected=3)
+    trios = combinations(["x2", "x3", "x4", "x5"], 3)
+    best = max(model(f"y ~ {' + '.join(own)} + (1 | group)", data).fit(0).llf for own in trios)
+    assert found.at(3).llf >= best - 1e-4
+
+
+@pytest.mark.filterwarnings("ignore::penmixed.PenmixedWarning")
+def test_a_nearly_separated_path_keeps_the_true_columns():
+    data = small(p=70, q=1, rho=0.8)
+    res = model("y ~ . + (1 | group)", data.assign(y=pd.qcut(data["y"], 3))).fit()
+    assert {"x2", "x3", "x4", "x5"} <= set(res.selected)
