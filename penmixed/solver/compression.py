@@ -5,6 +5,8 @@ all cells are independent of the random effects, so only their cross-products co
 effect, the same holds among the groups of one size.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from penmixed.columns.array import ArrayColumns
@@ -17,6 +19,7 @@ from penmixed.solver.problem import Problem
 _LEAST_ROWS, _MAX_COLUMNS, _ROWS_PER_COLUMN, _MOST_KEPT = 4_000, 1_500, 5, 0.55
 # Cross-products keep too few digits of a residual that is a smaller share of the response.
 _LEAST_RESIDUAL = 1e-7
+_LONG_RUN = 200  # successive rows of one cell, from which a matrix product beats the kernel
 
 
 def compressed(problem: Problem) -> Problem:
@@ -68,7 +71,13 @@ def _by_cell(space: CovarianceSpace, basis: np.ndarray, columns: np.ndarray) -> 
     places = np.arange(space.layout.effects.size, dtype=np.int64).reshape(
         space.layout.effects.shape
     )
-    sums = np.zeros((len(columns), places.size))
+    sums, cell = np.zeros((len(columns), places.size)), space.layout.cell.view(np.int64)
+    starts = np.flatnonzero(np.diff(cell, prepend=-1))
+    if len(starts) * _LONG_RUN <= len(cell):
+        weighted = basis * space.weights[:, None]
+        for start, end in pairwise([*starts.tolist(), len(cell)]):
+            sums[:, places[cell[start]]] += columns[:, start:end] @ weighted[start:end]
+        return sums
 
     def add(span: slice) -> None:
         kernels.sum_by_effect(
@@ -77,6 +86,15 @@ def _by_cell(space: CovarianceSpace, basis: np.ndarray, columns: np.ndarray) -> 
 
     list(in_threads(add, spans(len(columns), 2_000_000 // len(basis))))
     return sums
+
+
+def _cross_products(columns: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """By blocks of rows that stay in the cache."""
+    total = np.zeros((len(columns),) * 2)
+    for span in spans(columns.shape[1], 4096):
+        block = columns[:, span] if weights is None else columns[:, span] * np.sqrt(weights[span])
+        total += block @ block.T
+    return total
 
 
 def _within_root(
@@ -88,18 +106,13 @@ def _within_root(
 ) -> np.ndarray | None:
     k, weights = len(head), space.weights
     # The response's part is taken out explicitly, since the groups may explain nearly all of it.
-    by_cell = between[:k].reshape(k, *space.layout.effects.shape)[
-        :, space.layout.cell.view(np.int64)
-    ]
+    cell = space.layout.cell.view(np.int64)
+    by_cell = between[:k].reshape(k, *space.layout.effects.shape).take(cell, axis=1)
     head = head - np.einsum("kia,ia->ki", by_cell, basis)
-    if (weights == 1).all():
-        total = columns @ columns.T
-    else:
-        blocks = (columns[:, span] * np.sqrt(weights[span]) for span in spans(len(weights), 4096))
-        total = sum((block @ block.T for block in blocks), np.zeros((len(columns),) * 2))
+    total = _cross_products(columns, None if (weights == 1).all() else weights)
     cross = columns @ (head * weights).T
     gram = np.block(
-        [[(head * weights) @ head.T, cross.T], [cross, total - between[k:] @ between[k:].T]]
+        [[(head * weights) @ head.T, cross.T], [cross, total - _cross_products(between[k:])]]
     )
     sizes = np.sqrt(np.append(gram.diagonal()[:k], total.diagonal())) + 1e-150
     sizes[: k - 1] = np.sqrt(weights.sum())
@@ -123,7 +136,7 @@ def _pooled(
         members = (kinds == kind) & (np.abs(z[:, 0] - value) <= 1e-13 * abs(value))
         if members.sum() > len(between):
             own, alone[members] = between if members.all() else between[:, members], False
-            gram = own @ own.T
+            gram = _cross_products(own)
             sizes = np.sqrt(gram.diagonal()) + 1e-150
             values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
             blocks.append(sizes[:, None] * vectors * np.sqrt(np.maximum(values, 0.0)))

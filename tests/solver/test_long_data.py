@@ -16,6 +16,7 @@ def long_data():
     data = data.assign(
         site=data["group"] % 7, w=rng.uniform(0.5, 2, len(data)), far=1e8 + data["x3"] ** 2
     )
+    data["run"] = np.arange(len(data)) // 300 % 7  # each level has several long runs of rows
     return data.assign(once=np.sin(data["group"]), twin=data["x4"], y=data["y"] + data["site"] / 3)
 
 
@@ -27,10 +28,11 @@ def long_data():
         ("(1 + x2 | group)", {}),
         ("(1 | site/group)", {}),
         ("1", {}),
+        ("(1 + x2 | run)", {"weights": "w"}),
     ],
 )
 def test_the_same_path(random, options, monkeypatch):
-    model, sizes = pm.lmm(f"y ~ . - site - group - w + {random}", long_data(), **options), []
+    model, sizes = pm.lmm(f"y ~ . - site - group - run - w + {random}", long_data(), **options), []
 
     def spy(problem):
         sizes.append(len((problem := compression.compressed(problem)).target))
