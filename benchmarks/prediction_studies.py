@@ -122,19 +122,26 @@ def tree_peers(data: pd.DataFrame, train: np.ndarray, test: np.ndarray) -> dict[
     import gpboost
 
     center, unit = y[train].mean(), y[train].std()
-    settings = {"learning_rate": 0.05, "max_depth": 3, "min_data_in_leaf": 5, "verbose": -1}
+    settings = {"learning_rate": 0.03, "max_depth": 3, "min_data_in_leaf": 5, "verbose": -1}
     settings |= {"num_threads": 1, "feature_fraction": share, "max_bin": 31}
 
-    def boosted(rows: np.ndarray, rounds: int) -> gpboost.Booster:
+    def boosted(rows: np.ndarray, learns: bool, rounds: int) -> gpboost.Booster:
+        """If it `learns` the variances, they can collapse, and plain gradient steps diverge."""
         effects = gpboost.GPModel(group_data=g[rows], num_parallel_threads=1)
         known = gpboost.Dataset(x[rows], (y[rows] - center) / unit)
-        return gpboost.train(settings, known, rounds, gp_model=effects)
+        own = settings | {"leaves_newton_update": learns}
+        return gpboost.train(own, known, rounds, gp_model=effects, train_gp_model_cov_pars=learns)
 
     def predicted(model: gpboost.Booster, rows: np.ndarray, rounds: int) -> np.ndarray:
         values = model.predict(x[rows], num_iteration=rounds, group_data_pred=g[rows])
         return center + unit * values["response_mean"]
 
     kept, held = (train[part] for part in next(splits(data["g"].iloc[train], 5, 0)))
-    trial, counts = boosted(kept, 400), [10, 25, 50, 100, 200, 400]
-    best = min(counts, key=lambda count: np.square(predicted(trial, held, count) - y[held]).sum())
-    return found | {"GPBoost": predicted(boosted(train, best), test, best)}
+    trials = {learns: boosted(kept, learns, 400) for learns in (False, True)}
+    errors = {
+        (learns, rounds): np.square(predicted(trial, held, rounds) - y[held]).sum()
+        for learns, trial in trials.items()
+        for rounds in (10, 25, 50, 100, 200, 400)
+    }
+    learns, rounds = min(errors, key=errors.__getitem__)
+    return found | {"GPBoost": predicted(boosted(train, learns, rounds), test, rounds)}
