@@ -14,6 +14,7 @@ from penmixed.response.likelihood import Likelihood
 _PERFECT = 1e-5  # a row whose fitted mean is this close to a bound is fitted perfectly
 _WIDE = 10.0  # separation spreads the linear predictor further than this
 _NOTHING = 1e-7  # the linear programme's own tolerance
+_SAMPLE, _EXTREMES = 300, 10
 
 
 def separating_columns(design: Design, space: CovarianceSpace, step: Step) -> list[int]:
@@ -46,6 +47,39 @@ def _beside_a_baseline(design: Design, bounds: Bounds, step: Step) -> list[int]:
     x = design.x[varying].T
     if np.ptp(x @ (step.coef[: len(varying)] * design.spread[varying])) < _WIDE:
         return []
+    if len(some := _telling_rows(x, bounds)) < len(x) / 2:
+        # The programme takes minutes on long data. What separates all rows separates these too.
+        found = _moving_with_baseline(np.arange(len(varying)), x[some], _among(bounds, some))
+        if all(_separates(x[:, k], bounds) or _separates(-x[:, k], bounds) for k in found):
+            return sorted(varying[found].tolist())
+    return _moving_with_baseline(varying, x, bounds)
+
+
+def _telling_rows(x: np.ndarray, bounds: Bounds) -> np.ndarray:
+    """A sample and each column's extremes; or all rows, if a direction would move none of those."""
+    parts = []
+    for places in (bounds.lower, bounds.upper):
+        own = np.flatnonzero(places >= 0)
+        ranked = own[x[own].argsort(axis=0)]
+        parts += [own[:: 1 + len(own) // _SAMPLE], ranked[:_EXTREMES], ranked[-_EXTREMES:]]
+    some = np.unique(np.concatenate([part.ravel() for part in parts]))
+    is_full = np.linalg.matrix_rank(x[some] - x[some].mean(axis=0)) == x.shape[1]
+    return some if is_full else np.arange(len(x))
+
+
+def _among(bounds: Bounds, rows: np.ndarray) -> Bounds:
+    """With only the α that these rows meet."""
+    met, places = np.unique([*bounds.lower[rows], *bounds.upper[rows], -1], return_inverse=True)
+    return Bounds(places[: len(rows)] - 1, places[len(rows) : -1] - 1, len(met) - 1)
+
+
+def _separates(eta: np.ndarray, bounds: Bounds) -> bool:
+    least, has_lower = np.full(bounds.size + 1, -np.inf), bounds.lower >= 0
+    np.maximum.at(least, bounds.upper, eta)  # rows without a bound go to the spare, last place
+    return bool((eta >= np.maximum.accumulate(least)[bounds.lower] - _NOTHING)[has_lower].all())
+
+
+def _moving_with_baseline(varying: np.ndarray, x: np.ndarray, bounds: Bounds) -> list[int]:
     from scipy import sparse
 
     picks, parts = sparse.csr_array(sparse.identity(bounds.size)), []

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -186,3 +187,16 @@ def test_debiased_noise_is_standard_normal(study):
     noise = [f"w{j}" for j in range(5, 55)]
     z = [study(seed).model().best_subset().debias(noise)["z"] for seed in range(20, 24)]
     assert np.std(z) == pytest.approx(1, abs=0.13)
+
+
+@pytest.mark.parametrize("events_of_carriers", [0, 1])
+def test_separation_in_long_data_rests_on_all_rows(events_of_carriers):
+    rng = np.random.default_rng(0)
+    x, rare = rng.normal(size=4000), np.arange(4000) < 60
+    data = pd.DataFrame({"x": x, "rare": rare, "t": rng.exponential(size=4000) * np.exp(-2 * x)})
+    data["e"] = ~rare | (np.arange(4000) >= 60 - events_of_carriers)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        pm.glmm("Surv(t, e) ~ x + rare", data, family="cox").fit(0)
+    named = any("Separation: 'rare' can" in str(each.message) for each in caught)
+    assert named == (events_of_carriers == 0)
