@@ -2,11 +2,15 @@
 
 import os
 import re
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 
+import penmixed as pm
+
 ROOT = Path(__file__).parent.parent
+WARNINGS = {"tutorial.md": "Correlated columns fit about as well"}  # that a page tells of
 
 
 def blocks(page, language):
@@ -23,8 +27,10 @@ def test_the_manuals_examples(page):
     if "PENMIXED_DATA" in "".join(blocks(page, "python")) and "PENMIXED_DATA" not in os.environ:
         pytest.skip("PENMIXED_DATA is not set")
     namespace = {}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), namespace)
+    announced = WARNINGS.get(page.name)
+    with pytest.warns(pm.PenmixedWarning, match=announced) if announced else nullcontext():
+        for block in blocks(page, "python"):
+            exec(compile(block, page.name, "exec"), namespace)
     assert "pm" in namespace
 
 

@@ -37,7 +37,8 @@ class Features:
         """The columns are scaled by the rows in `train`, so that an outlier can be a surprise."""
         x, n = prepared.problem.columns, prepared.design.n_rows
         units = train.spread if train.standardize else 1.0 * (train.spread > 0)
-        factors = np.where(train.is_penalized & (units > 0), train.penalty_factor * units, np.inf)
+        factors = train.penalty_factor * np.where(units > 0, units, 1.0)
+        factors[~(train.is_penalized & (units > 0))] = np.inf
         self.scales = prepared.scaling.units / factors  # of each coefficient's prior
         head = np.arange(x.n_head if train.gaps else 0)
         self._of_head = x[head] * (self.scales**2 / prepared.scaling.units)[head, None]
