@@ -59,6 +59,7 @@ def test_heavy_modules_are_not_imported_to_fit(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.slow
 def test_ctrl_c_ends_a_fit_and_leaves_the_model_usable():
     script = """
 import signal, penmixed as pm

@@ -24,6 +24,7 @@ def test_the_papers_prediction_error():
     np.testing.assert_allclose(errors, published.PREDICTION["P1", 1], rtol=0.2)
 
 
+@pytest.mark.slow
 def test_scad_and_mcp_with_ebic_recover_the_true_set():
     def recovers(seed):
         data, formula, effects, _ = studies.paper("H1", seed)

@@ -285,6 +285,7 @@ def test_boosting_starts_from_the_unweighted_fit():
 
 @pytest.mark.parametrize("kind", [PenalizedLMMRegressor, PenalizedGLMMClassifier])
 @pytest.mark.parametrize("missing", ["impute", pm.Impute(below_limit=["c"])])
+@pytest.mark.slow
 def test_gaps_need_the_option_missing(kind, missing):
     data = study()
     X, y = data[["a", "b", "c", "g"]], data["y"] if kind is PenalizedLMMRegressor else data["y"] > 0

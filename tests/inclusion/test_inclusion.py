@@ -75,6 +75,7 @@ def test_duplicates_share_a_probability_and_a_set():
     assert len(again.plot().axes[0].get_legend().texts) == 3
 
 
+@pytest.mark.slow
 def test_the_seed_decides_and_n_jobs_does_not():
     model = pm.lmm("y ~ . + (1 | group)", correlated())
     first, second, other = (

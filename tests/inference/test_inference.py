@@ -77,6 +77,7 @@ def test_columns_without_an_effect_of_their_own(p):
     assert table.isna().all(axis=1).tolist() == [True, True, True, False]
 
 
+@pytest.mark.slow
 def test_debiased_tests_hold_their_level():
     nulls, covered = [f"x{k}" for k in range(6, 26)], []
     rejected = []

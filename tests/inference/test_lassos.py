@@ -21,6 +21,7 @@ MODELS = {
 
 @pytest.mark.filterwarnings("ignore::penmixed.PenmixedWarning")
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_both_frames_and_both_solvers_agree(name, monkeypatch):
     data = small(p=70, q=1, rho=0.8).assign(twin=lambda d: 1 - d["x30"], flat=1.0)
     data = data.assign(t=np.arange(120) % 6, w=np.geomspace(0.01, 100, 120))

@@ -37,6 +37,7 @@ def test_each_row_is_the_model_with_only_that_effect(base):
     assert ((base.table["variance"] <= 0.05) == (base.table["fell_at"] == "variance")).all()
 
 
+@pytest.mark.slow
 def test_units_and_odd_names_change_nothing(base):
     data = DATA.assign(x2=1000 * DATA["x2"] + 5e4)
     data = data.rename(columns={"x2": "class", "x3": "a `b` \\ (c)", "group": "my group"})
@@ -57,6 +58,7 @@ def test_pruning_only_removes():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_pruning_skips_only_fits_that_lose(seed, monkeypatch):
     data = small(seed, n_groups=30, p=8, q=3, cov_re=[0.56, 0.56, 0.56])
     # Near copies take over each other's slopes, which updates with held variances cannot see.

@@ -145,6 +145,7 @@ def test_two_visits_leave_the_noise_unidentified(seed):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("criterion", ["bic", pm.CV(3)], ids=["bic", "cv"])
+@pytest.mark.slow
 def test_two_visits_at_slightly_different_times(seed, criterion):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(hardly identified|fold|still falling)")

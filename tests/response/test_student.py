@@ -37,6 +37,7 @@ def test_without_random_effects_it_is_maximum_likelihood():
 
 
 @pytest.mark.parametrize(("groups", "size"), [(60, 8), (20, 48)])
+@pytest.mark.slow
 def test_a_random_intercept_is_close_to_quadrature(groups, size):
     data = study(groups=groups, size=size)
     res, grid = pm.lmm(FORMULA, data, residuals="student").fit(lam=0), np.linspace(-5, 5, 101)

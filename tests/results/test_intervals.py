@@ -119,6 +119,7 @@ def coverage(design, seed):
     ("count", "least"), [(3, 0.85), pytest.param(40, 0.92, marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.slow
 def test_coverage(design, count, least):
     mean = sum(coverage(design, seed) for seed in range(count)) / count
     assert mean.between(least, 0.9995).all(), mean

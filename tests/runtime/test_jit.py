@@ -18,6 +18,7 @@ except ZeroDivisionError:
 """
 
 
+@pytest.mark.slow
 def test_a_change_in_another_file_reaches_a_cached_kernel(tmp_path):
     package = tmp_path / "penmixed"
     shutil.copytree(Path(penmixed.__file__).parent / "runtime", package / "runtime")

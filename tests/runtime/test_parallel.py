@@ -32,6 +32,7 @@ def assert_identical(tables, expected):
 
 
 @pytest.mark.parametrize("backend", ["loky", "threading"])
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_workers(serial, backend):
     with joblib.parallel_config(backend=backend):
         assert_identical(everything(n_jobs=2), serial)

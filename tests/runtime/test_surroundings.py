@@ -57,6 +57,7 @@ def test_latex_compiles(tmp_path):
     assert rb"Overfull \vbox" not in log
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_costs_only_a_compilation(tmp_path):
     script = "import penmixed as pm; print(pm.lmm('y ~ x2', pm.datasets.simulate()))"
     expected = python("-c", script, cwd=tmp_path, NUMBA_CACHE_DIR=str(tmp_path))
@@ -92,6 +93,7 @@ def test_fits_that_overlap_restore_the_blas_limit():
         assert (during, limits()) == ({1}, before)
 
 
+@pytest.mark.slow
 def test_a_local_function_reaches_a_worker():
     import joblib
 

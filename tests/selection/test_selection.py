@@ -38,6 +38,7 @@ def test_cv_equals_separate_fits_of_each_fold(holdout):
     assert res.step == res.path["cv"].idxmin()
 
 
+@pytest.mark.slow
 def test_the_one_standard_error_rule_and_the_seed():
     model = pm.lmm(FORMULA, DATA)
     best, sparse = model.fit(criterion="cv"), model.fit(criterion=pm.CV(one_se=True))

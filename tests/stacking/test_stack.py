@@ -106,6 +106,7 @@ def test_the_table_and_the_plot_show_the_held_out_errors():
     assert f"{claimed['error']:.4f}" in str(stack.summary())
 
 
+@pytest.mark.slow
 def test_units_order_workers_stores_and_pickles_change_nothing():
     stack, data = stacked(), table()
     moved = data.assign(y=100 * data["y"], x0=1e3 - data["x0"] / 50)[::-1]
@@ -125,6 +126,7 @@ def test_two_jobs_give_the_same():
     np.testing.assert_allclose(both.performance, stacked().performance, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_auc_is_that_of_the_held_out_scores():
     data = table(8).eval("y = y > y.median()")
     stack = pm.glmm(FORMULA, data, family="binomial").stack(folds=3)
@@ -167,6 +169,7 @@ def test_new_rows_may_have_gaps():
     assert np.diff(bounds["upper"] - bounds["lower"]) > 0
 
 
+@pytest.mark.slow
 def test_the_estimators_can_stack():
     data, options = table(), {"selector": "stack", "criterion": pm.CV(4), "group_column": "g"}
     regressor = PenalizedLMMRegressor(**options).fit(data.drop(columns="y"), data["y"])

@@ -103,6 +103,7 @@ def test_indexes_survive(index):
     )
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_and_plots(tmp_path):
     res = pm.lmm(f"{FORMULA} + np.sin(x3) + scale(x4):x5", DATA).fit()
     (tmp_path / "stored.pkl").write_bytes(pickle.dumps((res, DATA, res.fittedvalues)))
@@ -140,6 +141,7 @@ def test_a_class_is_found_where_a_release_pickled_it(path):
     assert pickle.loads(f"cpenmixed.{module}\n{name}\n.".encode()) is getattr(pm, name)
 
 
+@pytest.mark.slow
 def test_a_released_plink_opens_before_penmixed_is_imported(tmp_path):
     stored = (
         b"\x80\x02cpenmixed.formula.plink\nPlink\n)\x81}(X\x04\x00\x00\x00path"

@@ -98,6 +98,7 @@ def test_each_slope_goes_to_its_own_factor(nested):
     np.testing.assert_allclose(res.predict(data), res.fittedvalues)
 
 
+@pytest.mark.slow
 def test_an_outlier_does_not_pass_for_a_slope():
     data = DATA.assign(y=DATA["y"] + 60 * (DATA["v5"].abs() == DATA["v5"].abs().max()))
     data.loc[::17, [FIRST, "v9"]] = np.nan

@@ -111,6 +111,7 @@ def test_columns_measured_once(design):
     assert set(res.selected) == set(study.effects)
 
 
+@pytest.mark.slow
 def test_planted_genes():
     real_data("riboflavin.csv.gz")
     studies = [selection.planted("genes", 6, seed) for seed in range(6)]
