@@ -36,6 +36,7 @@ VISITS = visits().assign(snp=np.random.default_rng(1).integers(3, size=120))
     [PenalizedLMMRegressor(n_steps=20), PenalizedGLMMClassifier(n_steps=20)],
     expected_failed_checks=lambda _: NOT_FREQUENCIES,
 )
+@pytest.mark.slow
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 

@@ -133,6 +133,7 @@ NAMES += ["a|b", "a~b", "a+b", "it's", "a:b", ".", "1/0", "__import__('sys').exi
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_column_names(clean, name):
     data = CLEAN.rename(columns={"x2": name})
     res = fit(data, f"y ~ . + (1 + `{name}` | group)")

@@ -208,6 +208,7 @@ def test_the_largest_of_skewed_counts_is_no_code():
     ],
     ids=lambda options: next(iter(options)),
 )
+@pytest.mark.slow
 def test_with_the_other_options(options):
     data, beside = study(), {"candidates": options.get("candidates")}
     res = pm.lmm(FORMULAS[0], data, missing="impute", **options).fit(n_steps=10)

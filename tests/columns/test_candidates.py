@@ -110,6 +110,7 @@ def test_the_same_fit(kind, tmp_path):
     ids=["cv", "adaptive", "mcp", "subset"],
 )
 @pytest.mark.parametrize("family", [None, "binomial"])
+@pytest.mark.slow
 def test_every_way_to_choose(call, family, monkeypatch, request):
     if "mcp" in request.node.name:
         # Under a concave penalty, a tiny pool can lead to another local solution.

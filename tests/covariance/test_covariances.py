@@ -62,6 +62,7 @@ def test_against_dense_algebra(name):
 
 @pytest.mark.filterwarnings("ignore:.*(still falling|chains disagree)")
 @pytest.mark.parametrize("name", ["AR1", "relmat with slopes", "polygenic, wide"])
+@pytest.mark.slow
 def test_everything_else_works_with_them(name):
     model, data, options = model_of(name)
     best = model.best_subset()

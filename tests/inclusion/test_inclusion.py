@@ -39,6 +39,7 @@ def exact(data, ratios):
 
 
 @pytest.mark.parametrize("pool", [400, 3])
+@pytest.mark.slow
 def test_against_enumeration(pool, monkeypatch):
     grids = []
 

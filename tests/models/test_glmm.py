@@ -96,11 +96,13 @@ def test_what_has_no_meaning(wide):
     ],
     ids=["adaptive", "group", "cv", "cv of rows"],
 )
+@pytest.mark.slow
 def test_ways_to_choose(wide, options):
     res = wide.fit(n_steps=40, **options)
     assert set(TRUE) <= set(res.selected) and res.path["converged"].all()
 
 
+@pytest.mark.slow
 def test_subsets_and_inference(wide):
     assert wide.best_subset().selected == TRUE
     assert (wide.fit().debias(TRUE)["pvalue"] < 0.01).all()
@@ -181,6 +183,7 @@ def test_separation_is_named():
 
 @pytest.mark.filterwarnings("ignore::penmixed.ConvergenceWarning")
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_noise_that_separates_within_groups_does_not_win_the_subset_search(seed):
     rng, g = np.random.default_rng(seed), np.arange(300) // 6
     data = pd.DataFrame(rng.normal(size=(300, 50))).add_prefix("x").assign(g=g)

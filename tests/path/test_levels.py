@@ -37,6 +37,7 @@ def model_of(study, **options):
     ],
     ids=["balanced", "unequal", "no variance", "nearly constant", "nested", "crossed", "slopes"],
 )
+@pytest.mark.slow
 def test_the_steps_through_a_turn_are_stationary_and_close(study, terms, free):
     res = model_of(study).fit()
     assert not res.path["mu"].is_monotonic_decreasing

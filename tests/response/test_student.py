@@ -79,6 +79,7 @@ def test_every_step_of_a_path_is_stationary():
 
 
 @pytest.mark.parametrize(("size", "typo"), [(6, 100), (6, -1e12), (2, 100), (1, 100)])
+@pytest.mark.slow
 def test_a_typo_is_discounted_and_named(size, typo):
     clean = study(p=100, groups=240 // size, size=size, nu=None).rename(index="row {}".format)
     clean["g"] = clean["g"].where(clean.index != "row 0", 1)  # so that not all groups are single

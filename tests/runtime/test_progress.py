@@ -53,6 +53,7 @@ def bars(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::penmixed.PenmixedWarning")
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_one_bar_or_none(name, bars, capsys):
     CALLS[name](progress=False)
     assert not bars and "%|" not in capsys.readouterr().err

@@ -22,6 +22,7 @@ def test_ebic():
 
 
 @pytest.mark.parametrize("holdout", ["groups", "rows"])
+@pytest.mark.slow
 def test_cv_equals_separate_fits_of_each_fold(holdout):
     model, cv = pm.lmm(FORMULA, DATA), pm.CV(4, holdout=holdout, seed=3)
     res, (folds, _) = model.fit(criterion=cv), assign_folds(model._design, cv)

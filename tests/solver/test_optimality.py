@@ -23,6 +23,7 @@ SLOPE = [("group", ["Intercept", "x2"], "us")]
 
 @pytest.mark.parametrize("truth", TRUTHS)
 @pytest.mark.parametrize("structure", TERMS)
+@pytest.mark.slow
 def test_each_structure(structure, truth):
     data = small(p=150, q=3, cov_re=TRUTHS[truth])
     res = pm.lmm(f"y ~ . + {TERMS[structure]}", data).fit()

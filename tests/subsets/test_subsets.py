@@ -34,6 +34,7 @@ def enumerated(data, terms, rest, **options):
     ],
     ids=["intercept", "crossed, weighted", "no random term"],
 )
+@pytest.mark.slow
 def test_it_finds_what_enumeration_finds(rest, options):
     rng, data = np.random.default_rng(1), crossed(p=9)
     terms = [f"x{k}" for k in range(3, 10)]

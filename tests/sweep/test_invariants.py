@@ -16,7 +16,7 @@ import penmixed as pm
 from tests.support.combinations import N_GROUPS, WITH_BASELINE, study
 from tests.support.covariances import bound_beside_normal, dense_covariance
 
-QUICK = [2, 3, 4, WITH_BASELINE]
+QUICK = [2, 3]
 IN_CI = [*range(30), *range(WITH_BASELINE, WITH_BASELINE + 8)]
 if "PENMIXED_SWEEP" in os.environ:
     SEEDS = list(range(*map(int, os.environ["PENMIXED_SWEEP"].split(":"))))
