@@ -210,9 +210,6 @@ class Results(Reporting):
     def _by_row(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values.copy(), index=self._recipe.index.copy(), name=self._recipe.response)
 
-    def _mean(self, eta: np.ndarray) -> np.ndarray:
-        return self._effects.response.mean(eta)
-
     def _record(self) -> FitRecord:
         tests = None
         if self._has_inference:

@@ -125,10 +125,10 @@ class Means:
         is_ratio = (
             which == "mean" and isinstance(self._response, Likelihood) and self._response.ratio
         )
+        names = [" ".join(map(_shown, key[len(by) :])) for key in labels]
         parts, keys = [], []
         for start in range(0, len(labels), size):
             first, second = np.transpose(list(combinations(range(start, start + size), 2)))
-            names = [" ".join(map(_shown, key[len(by) :])) for key in labels]
             keys += [
                 (*labels[a][: len(by)], f"{names[a]} {'/' if is_ratio else '-'} {names[b]}")
                 for a, b in zip(first, second, strict=True)

@@ -25,6 +25,9 @@ _CURVE_POINTS, _MAX_LEVELS = 60, 10
 
 
 class Reporting(Inference):
+    def _mean(self, eta: np.ndarray) -> np.ndarray:
+        return self._effects.response.mean(eta)
+
     def _means(self, terms: list[str], at: Mapping[str, Any] | None) -> Means:
         tests = self._tests if self._has_inference else None
         return Means(self._spec, self._fit, self._position, self._effects, tests, terms, at)
@@ -168,8 +171,8 @@ class Reporting(Inference):
         without penalty adds bands of this `level`.
         """
         if by is None:
-            mean = self._effects.response.mean
-            return fit_against(curves(self._spec, self._step, self._effects, x, factor, mean), ax)
+            record = curves(self._spec, self._step, self._effects, x, factor, self._mean)
+            return fit_against(record, ax)
         require_between("level", level, 0, 1)
         grid = Grid(self._spec, None)
         for name in (x, by):
